@@ -1,0 +1,87 @@
+"""Bayesian capture-mark-recapture on JAX.
+
+The names listed in `__all__` are the public interface. The submodules are private, and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from cmrjax._errors import ConvergenceWarning, InputError
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from cmrjax.data.histories import Histories
+    from cmrjax.data.kites import red_kites
+    from cmrjax.data.marray import MArray
+    from cmrjax.data.read import read
+    from cmrjax.fitting import fit, likelihood, log_likelihood, mle
+    from cmrjax.models.age_classes import AgeClasses
+    from cmrjax.models.cjs import CJS
+    from cmrjax.models.disease import Disease
+    from cmrjax.models.jolly_seber import JollySeber
+    from cmrjax.models.live_dead import LiveDead
+    from cmrjax.models.memory import Memory
+    from cmrjax.models.mixture import Mixture
+    from cmrjax.models.multievent import Multievent, Parameter
+    from cmrjax.models.multistate import Multistate
+    from cmrjax.models.recovery import Recovery
+    from cmrjax.models.recruitment import Recruitment
+    from cmrjax.models.temporary_emigration import TemporaryEmigration
+    from cmrjax.models.trap_response import TrapResponse
+    from cmrjax.models.unknown_state import UnknownState
+    from cmrjax.results.comparison import compare
+    from cmrjax.results.fit import Fit, load
+    from cmrjax.results.goodness import goodness_of_fit
+    from cmrjax.results.mle import MLE
+    from cmrjax.studies.simulation import simulate
+    from cmrjax.studies.study import Study
+    from cmrjax.studies.sweeps import sweep
+
+# Each name is imported when first used, so that reading a file or asking for --help never waits for JAX.
+_HOMES = {
+    "data.histories": ["Histories"],
+    "data.kites": ["red_kites"],
+    "data.marray": ["MArray"],
+    "data.read": ["read"],
+    "fitting": ["fit", "likelihood", "log_likelihood", "mle"],
+    "models.age_classes": ["AgeClasses"],
+    "models.cjs": ["CJS"],
+    "models.disease": ["Disease"],
+    "models.jolly_seber": ["JollySeber"],
+    "models.live_dead": ["LiveDead"],
+    "models.memory": ["Memory"],
+    "models.mixture": ["Mixture"],
+    "models.multievent": ["Multievent", "Parameter"],
+    "models.multistate": ["Multistate"],
+    "models.recovery": ["Recovery"],
+    "models.recruitment": ["Recruitment"],
+    "models.temporary_emigration": ["TemporaryEmigration"],
+    "models.trap_response": ["TrapResponse"],
+    "models.unknown_state": ["UnknownState"],
+    "results.comparison": ["compare"],
+    "results.fit": ["Fit", "load"],
+    "results.goodness": ["goodness_of_fit"],
+    "results.mle": ["MLE"],
+    "studies.simulation": ["simulate"],
+    "studies.study": ["Study"],
+    "studies.sweeps": ["sweep"],
+}
+
+__all__ = [
+    "CJS", "MLE", "AgeClasses", "ConvergenceWarning", "Disease", "Fit", "Histories", "InputError", "JollySeber",
+    "LiveDead", "MArray", "Memory", "Mixture", "Multievent", "Multistate", "Parameter", "Recovery", "Recruitment",
+    "Study", "TemporaryEmigration", "TrapResponse", "UnknownState", "compare", "fit", "goodness_of_fit",
+    "likelihood", "load", "log_likelihood", "mle", "read", "red_kites", "simulate", "sweep",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"cmrjax.{home}"), name)
+    raise AttributeError(f"module 'cmrjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

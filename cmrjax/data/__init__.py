@@ -1,0 +1,1 @@
+"""Capture histories and m-arrays: reading, checking, pooling and writing them. No JAX here."""

@@ -1,0 +1,20 @@
+"""Sizes past which input is refused, far above real use, so that a wrong file cannot exhaust memory."""
+
+from cmrjax._errors import InputError
+
+LIMITS = {
+    "rows": 10_000_000,
+    "occasions": 2_000,
+    "states": 100,
+    "columns": 20_000,
+    "cells of data": 400_000_000,
+    "bytes": 1_000_000_000,
+    "design cells": 100_000_000,
+    "parameters": 5_000,
+}
+
+
+def check(what: str, count: float, advice: str = "Check that this is the data you meant.") -> None:
+    """Refuse a count past its limit."""
+    if count > LIMITS[what]:
+        raise InputError(f"Too many {what}: {int(count):,}, and the limit is {LIMITS[what]:,}. {advice}")

@@ -1,0 +1,186 @@
+"""M-arrays: releases, by when and where they were next seen."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrjax._errors import InputError, listing
+from cmrjax.data import covariates as covariate_tables
+from cmrjax.data import limits
+from cmrjax.data.dataset import DataSet
+from cmrjax.data.events import UNSURVEYED, Events, first_and_last
+from cmrjax.data.factors import label
+from cmrjax.data.histories import Histories
+from cmrjax.data.occasions import Occasions
+from cmrjax.data.reading.parsed import Parsed
+
+
+class MArray(DataSet):
+    """An m-array of recaptures or of dead recoveries.
+
+    Parameters
+    ----------
+    counts : 2-D array
+        One row per release (occasion, state), one column per later (occasion, state), and a last column for the
+        animals never seen again. There may be fewer release rows than intervals.
+    states : sequence, optional
+        The states of a multistate m-array, in order.
+    covariates : mapping, optional
+        One value for the whole array, or one per row.
+    time_covariates, times, intervals, initial_age
+        As for `Histories`.
+    """
+
+    def __init__(
+        self,
+        counts: Any,
+        *,
+        states: Any = None,
+        covariates: Any = None,
+        time_covariates: Any = None,
+        times: Any = None,
+        intervals: Any = None,
+        initial_age: float | str = 0,
+    ) -> None:
+        self._states = ("1",) if states is None else tuple(label(state) for state in states)
+        if not self._states or len(set(self._states)) < len(self._states) or {"0", "."} & set(self._states):
+            raise InputError(f"states must be distinct codes other than 0 and '.', not {states!r}.")
+        self._counts = _checked(counts, len(self._states))
+        count = (self._counts.shape[1] - 1) // len(self._states) + 1
+        self._occasions = Occasions.checked(count, times, intervals, time_covariates)
+        self._covariates = covariate_tables.as_table(covariates, len(self._counts), self.times, None)
+        self._set_age(initial_age)
+        # What is known of its origin: 'recoveries', 'rereleases' (rows mix cohorts), 'gaps' (unsurveyed occasions).
+        self._traits: frozenset[str] = frozenset()
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The array itself."""
+        return self._counts
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states, in the order of the rows."""
+        return self._states
+
+    def to_frame(self) -> pd.DataFrame:
+        """The counts, with rows and columns labelled by occasion and state."""
+        many = len(self._states) > 1
+        names = [f"{time},{state}" if many else time for time in self.times for state in self._states]
+        index = pd.Index(names[: len(self._counts)], name="released")
+        return pd.DataFrame(self._counts, index=index, columns=[*names[len(self._states) :], "never"])
+
+    def marray(self) -> "MArray":
+        """The m-array itself, so that all data have one."""
+        return self
+
+    def __len__(self) -> int:
+        return round(float(self._counts.sum()))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, MArray)
+            and self._same_frame(other)
+            and self._states == other._states
+            and np.array_equal(self._counts, other._counts)
+            and self._covariates.equals(other._covariates)
+        )
+
+    def __repr__(self) -> str:
+        lines = [f"states: {listing(self._states)}"] if len(self._states) > 1 else []
+        lines += covariate_tables.describe(self._covariates, self._counts.sum(1), self.times)
+        again = label(self._counts[:, :-1].sum())
+        title = f"MArray: {len(self):,} releases, {again} met again, {self.n_occasions} occasions"
+        return f"{self._describe(title, lines)}\n{self.to_frame().to_string(max_rows=40, max_cols=30)}"
+
+    @classmethod
+    def _from_histories(cls, data: Histories, recoveries: bool) -> "MArray":
+        events, states = data._events.array, data.states
+        first, last = first_and_last(events)
+        freq = data.freq
+        if recoveries:
+            if (extra := ((events > 0).sum(1) > 2) & (freq != 0)).any():
+                raise InputError(f"{data._name(int(extra.argmax()))} holds more than a mark and a recovery.")
+            events, states, freq = np.minimum(events, 1), ("1",), np.where(last > first, -np.abs(freq), freq)
+        counts = tally(events, freq, len(states))
+        result = cls(counts, states=states, intervals=data.intervals)
+        result._occasions = replace(data._occasions, live_dead=False)
+        gaps = ((events == UNSURVEYED) & (np.arange(events.shape[1]) > first[:, None])).any()
+        result._traits = frozenset(["recoveries" if recoveries else "rereleases"] + ["gaps"] * bool(gaps))
+        if recoveries and not isinstance(data.initial_age, str):
+            result._initial_age = data.initial_age
+        return result
+
+    def _with_states(self, states: tuple[str, ...]) -> "MArray":
+        """The same counts, read as a multistate m-array."""
+        if self._occasions.covariates or self.times[0] != "1" or (self.intervals != 1).any():
+            raise InputError(f"Give this m-array its states, as in MArray(counts, states={list(states)}).")
+        return MArray(self._counts, states=states, covariates=self._covariates, initial_age=self._initial_age)
+
+    def _as_histories(self) -> Histories:
+        """Each cell as a history with the same likelihood: a release, then a removal at its next encounter."""
+        size = len(self._states)
+        row, column = np.nonzero(self._counts)
+        again = column < self._counts.shape[1] - 1
+        limits.check("cells of data", len(row) * self.n_occasions)
+        events = np.zeros((len(row), self.n_occasions), np.int8)
+        events[np.arange(len(row)), row // size] = row % size + 1
+        events[again, column[again] // size + 1] = column[again] % size + 1
+        freq = np.where(again, -1.0, 1.0) * self._counts[row, column]
+        data = _Cells(Parsed(Events(events, self._states), freq, self._covariates.iloc[row], lines=row + 1))
+        data._occasions, data._initial_age = copy.copy(self._occasions), self._initial_age
+        return data
+
+
+class _Cells(Histories):
+    """The cells of an m-array as histories, named in messages by the m-array's rows."""
+
+    def _name(self, row: int) -> str:
+        return "m-array row " + super()._name(row).split("(line ")[1].replace(", history", " (as a history,")
+
+
+def tally(events: np.ndarray, freq: np.ndarray, states: int) -> np.ndarray:
+    """The m-array of encoded histories with signed frequencies."""
+    size = (events.shape[1] - 1) * states
+    limits.check("design cells", size * size, "An m-array of so many occasions and states is too large.")
+    row, time = np.nonzero(events > 0)
+    place = time * states + events[row, time] - 1
+    again = np.append(row[1:] == row[:-1], False)
+    column = np.where(again, np.roll(place, -1) - states, size)
+    kept = again | ((freq[row] > 0) & (place < size))
+    counts = np.bincount((place * (size + 1) + column)[kept], np.abs(freq)[row[kept]], size * (size + 1))
+    return counts.reshape(size, size + 1)
+
+
+def _checked(counts: Any, states: int) -> np.ndarray:
+    try:
+        array = np.array(counts, float)
+    except (TypeError, ValueError):
+        raise InputError("An m-array must be rows of numbers, all of the same length.") from None
+    if array.ndim != 2 or not array.size or array.shape[1] < 2:
+        raise InputError(f"An m-array needs rows of at least 2 counts, as in [[5, 2, 40]], not shape {array.shape}.")
+    rows, columns = array.shape
+    limits.check("states", states)
+    limits.check("occasions", columns / states)
+    if (columns - 1) % states or rows % states or rows >= columns:
+        raise InputError(
+            f"An m-array of {states} state(s) cannot have {rows} rows and {columns} columns. It needs a row per "
+            "release, a column per later occasion and state, and a last column for the animals never seen again."
+        )
+    early = np.arange(columns) // states < np.arange(rows)[:, None] // states
+    array[early & np.isnan(array)] = 0
+    for bad, cause in (
+        (~((array >= 0) & (array < 1e12)), "which is not a count"),
+        (early & (array != 0), "before that release. Shift the row right, or name a multistate array's states="),
+    ):
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            raise InputError(f"M-array row {row + 1} has {array[row, column]:g} in column {column + 1}, {cause}.")
+    if not array.any():
+        raise InputError("The m-array is empty: no animal was released.")
+    array = array.astype(np.int64) if (array == array.round()).all() else array
+    array.flags.writeable = False
+    return array

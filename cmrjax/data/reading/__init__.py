@@ -1,0 +1,1 @@
+"""One reader per format, over one decoder and one table of cells."""

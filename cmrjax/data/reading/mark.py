@@ -1,0 +1,140 @@
+"""MARK records: a history, a frequency per group, then covariates. Also live-dead pairs."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmrjax._errors import InputError, listing
+from cmrjax.data.covariates import check_names
+from cmrjax.data.events import Events, from_strings
+from cmrjax.data.factors import label
+from cmrjax.data.reading.cells import Cells, from_rows
+from cmrjax.data.reading.parsed import Options, Parsed
+
+_RECORD = re.compile(r"(?m)^[ \t]*[A-Za-z0-9.]{2,}(?:[ \t]+[-+0-9.,eE]+)+\s*;(?![ \t]*[^\s;]*;)")
+
+
+def has_records(text: str) -> bool:
+    """Whether text without comments holds records that end in a semicolon."""
+    return bool(_RECORD.search(text.lstrip()[:100_000]))
+
+
+def split_records(text: str) -> Cells:
+    """The words of each record, which may share a line with others or run over several."""
+    rows, lines, line = [], [], 1
+    for record in text.split(";"):
+        if words := record.split():
+            start = line + record.count("\n", 0, record.index(words[0]))
+            if "\n" in record.strip():
+                parts = [(start + k, part.split()) for k, part in enumerate(record.strip().split("\n"))]
+                parts = [part for part in parts if part[1]]
+                # A whole record on the last line means that those above it are titles, or lack their semicolon.
+                if len(parts[-1][1]) > 1 and len(parts[-1][1][0]) > 1 and _RECORD.match(" ".join(parts[-1][1]) + ";"):
+                    wrapped = len(parts[0][1]) == 1 and re.fullmatch(r"[0-9.A-Z]+", words[0])
+                    if not wrapped:
+                        lines += [part[0] for part in parts[:-1]]
+                        rows += [part[1] for part in parts[:-1]]
+                        start, words = parts[-1]
+            rows.append(words)
+            lines.append(start)
+        line += record.count("\n")
+    return from_rows(rows, lines)
+
+
+def histories_in(cells: Cells, column: int) -> Events:
+    """A column of whole histories, with a word about spreadsheets where one has spoilt them."""
+    rows = cells.grid[:, column].tolist()
+    if match := re.search(r"(?m)^[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+$", text := "\n".join(rows)):
+        raise InputError(
+            f"{cells.where(text.count(chr(10), 0, match.start()))}: a spreadsheet has turned a history into the "
+            f"number {match[0]}. Format the column as text, and enter or import the histories again."
+        )
+    return from_strings([row.removeprefix("'") for row in rows] if "'" in text else rows, cells.where)
+
+
+def interpret(cells: Cells, options: Options, comments: Mapping[int, str]) -> Parsed:
+    """Records without a header: histories in the first column, and numbers after them."""
+    if (odd := cells.widths != np.bincount(cells.widths).argmax()).any():
+        row = int(odd.argmax())
+        raise InputError(
+            f"{cells.where(row)} has {cells.widths[row] - 1} values after its history "
+            f"({listing(cells.grid[row, : cells.widths[row]], 8)}), where other records have "
+            f"{np.bincount(cells.widths).argmax() - 1}. Mend the record, or put it inside /* */."
+        )
+    names = np.array([comments.get(line, "") for line in cells.lines], object) if comments else np.array([""])
+    parsed = Parsed(histories_in(cells, 0), ids=names if (names != "").mean() > 0.5 else None, lines=cells.lines)
+    return with_trailing(parsed, cells, list(range(1, cells.widths[0])), options)
+
+
+def with_trailing(parsed: Parsed, cells: Cells, columns: list[int], options: Options) -> Parsed:
+    """Add unnamed columns: a frequency per group, then the covariates that `options` names."""
+    groups, named = group_table(options.groups), list(options.covariates)
+    counted = len(columns) - len(named)
+    if counted != len(groups) and not (counted == 0 and groups.columns.empty):
+        sample = " ".join(cells.grid[0, : cells.widths[0]])
+        many = len(columns)
+        given = f" groups= and covariates= account for {len(groups) + len(named)}." if options.groups or named else ""
+        raise InputError(
+            f"{cells.where(0)} ({sample}) has {many} numbers after the history, and the file does not say what they "
+            f"are.{given} If each is a group's frequency, pass groups={{'group': {[f'g{k + 1}' for k in range(many)]}}}"
+            f". If one frequency is followed by covariates, pass covariates={[f'x{k + 1}' for k in range(many - 1)]}. "
+            "Both can be given."
+        )
+    check_names([*groups.columns, *named])
+    table = {name: cells.covariate(column) for name, column in zip(named, columns[counted:], strict=True)}
+    parsed = replace(parsed, covariates=pd.DataFrame(table, index=range(len(cells.grid))))
+    return by_group(parsed, [cells.counts(column) for column in columns[:counted]], groups) if counted else parsed
+
+
+def by_group(parsed: Parsed, counts: list[np.ndarray], groups: pd.DataFrame) -> Parsed:
+    """One row for each history and group that has animals."""
+    if groups.columns.empty:
+        return replace(parsed, freq=counts[0])
+    freq = np.stack(counts, 1)
+    row, group = np.nonzero(freq)
+    if not len(row):
+        raise InputError("Every frequency is 0, so there are no animals.")
+    parsed = parsed.take(row)
+    table = pd.concat([groups.iloc[group].reset_index(drop=True), parsed.covariates], axis=1)
+    return replace(parsed, freq=freq[row, group], covariates=table)
+
+
+def group_table(groups: Any) -> pd.DataFrame:
+    """One row per frequency column, with its level of each factor."""
+    if groups is None or (isinstance(groups, Mapping) and not groups):
+        return pd.DataFrame(index=range(1))
+    if not isinstance(groups, Mapping) or any(np.ndim(levels) != 1 or not len(levels) for levels in groups.values()):
+        raise InputError("groups must map a name to one level per frequency column: {'sex': ['male', 'female']}.")
+    columns = {str(name): [label(level) for level in levels] for name, levels in groups.items()}
+    rows = list(zip(*columns.values(), strict=False))
+    if len({len(levels) for levels in columns.values()}) > 1 or len(set(rows)) < len(rows):
+        raise InputError(
+            "groups must give every frequency column its own level or levels, in the file's order, as in "
+            "{'sex': ['M', 'F', 'M', 'F'], 'site': ['A', 'A', 'B', 'B']}."
+        )
+    return pd.DataFrame({name: pd.Categorical(each, list(dict.fromkeys(each))) for name, each in columns.items()})
+
+
+def unpair(parsed: Parsed) -> Parsed:
+    """Turn T live-dead pairs into T + 1 occasions, with 1 for seen alive and 2 for found dead."""
+    array = parsed.events.array
+
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            row = int(bad.any(1).argmax())
+            raise InputError(f"line {row + 1 if parsed.lines is None else parsed.lines[row]}: {cause}.")
+
+    if array.shape[1] % 2:
+        raise InputError(f"Live-dead histories have two characters per occasion, but these have {array.shape[1]}.")
+    refuse(array < 0, "live-dead pairs cannot hold '.'. Write 0, and fix p or r at 0 for that occasion")
+    other = np.array([False, *(code != "1" for code in parsed.events.codes)])
+    refuse(other[array], "live-dead pairs hold only 0 and 1")
+    alive, dead = array[:, ::2] > 0, array[:, 1::2] > 0
+    refuse((np.cumsum(dead, 1) - dead > 0) & (alive | dead), "the animal is met again after it was found dead")
+    refuse(dead & (np.cumsum(alive, 1) == 0), "the animal is found dead before it was marked")
+    events = np.pad(alive, ((0, 0), (0, 1))) + 2 * np.pad(dead, ((0, 0), (1, 0)))
+    return replace(parsed, events=Events(events.astype(np.int8), ("1", "2")), times=None, live_dead=True)
