@@ -1,0 +1,157 @@
+"""Array helpers that work alike on NumPy and JAX arrays.
+
+The sampler runs the likelihood under JAX. Everything around a fit runs the very same code under NumPy, and so never
+waits for a compiler.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is part of its structure: changing it means compiling again."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass whose arrays reach compiled code as arguments."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def xp(*arrays: Any) -> Any:
+    """The module for these arrays: jax.numpy if any is JAX's, else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def sigmoid(x: Array) -> Array:
+    """The inverse logit."""
+    return jax.nn.sigmoid(x) if xp(x) is jnp else 1 / (1 + np.exp(-np.maximum(x, -700)))
+
+
+def logit(p: Array) -> Array:
+    """The log odds."""
+    return xp(p).log(p) - xp(p).log1p(-p)
+
+
+def safe_log(x: Array) -> Array:
+    """A logarithm that is finite at zero, with a zero gradient there, so that 0 * log(0) is 0."""
+    lib = xp(x)
+    tiny = lib.finfo(x.dtype).tiny * 1e4
+    return lib.log(lib.where(x > tiny, x, tiny))
+
+
+def complement(p: Array) -> Array:
+    """1 - p, with the rounding error of a sum that should be 1 taken to be exactly 0."""
+    lib, rest = xp(p), 1 - p
+    return lib.where(abs(rest) > 8 * lib.finfo(rest.dtype).eps, rest, 0.0)
+
+
+def ratio(part: Array, whole: Array) -> Array:
+    """part / whole, where a whole of 0 has a part of 0."""
+    return part / xp(whole).where(whole > 0, whole, 1)
+
+
+def log_mean(log_values: Array, weights: Array, axis: int) -> Array:
+    """The log of a weighted mean, given logs."""
+    lib = xp(log_values, weights)
+    top = log_values.max(axis, keepdims=True)
+    top = jax.lax.stop_gradient(top) if lib is jnp else np.where(np.isfinite(top), top, 0)
+    return lib.log((lib.exp(log_values - top) * weights).sum(axis)) + top.squeeze(axis)
+
+
+def bucket(size: int) -> int:
+    """Round a size up to 2 or 3 times a power of two, so that similar data share compiled code."""
+    step = 2 ** max((size - 1).bit_length() - 2, 0)
+    return -(-size // step) * step
+
+
+def sum_to(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Sum (or, for booleans, 'or') over the axes on which `shape` is 1."""
+    axes = tuple(axis for axis, size in enumerate(shape) if size == 1 and array.shape[axis] > 1)
+    return array.any(axes, keepdims=True) if array.dtype == bool else array.sum(axes, keepdims=True)
+
+
+def scan(step: Callable[..., tuple[Any, Any]], carry: Any, xs: Sequence[Array], length: int, reverse: bool = False) -> Any:
+    """Run `step(carry, *x)` along time, the third axis from the end; an axis of size 1 is constant in time.
+
+    Returns the last carry, and the outputs stacked along time (None if the step gives None).
+    """
+    if xp(*jax.tree.leaves(carry), *xs) is np:
+        outputs: list[Any] = [None] * length
+        for t in reversed(range(length)) if reverse else range(length):
+            carry, outputs[t] = step(carry, *(x[..., min(t, x.shape[-3] - 1), :, :] for x in xs))
+        return carry, None if outputs[0] is None else np.stack(outputs, -3)
+
+    def body(carry: Any, now: list[Any]) -> Any:
+        return step(carry, *(x[..., 0, :, :] if y is None else y for x, y in zip(xs, now, strict=True)))
+
+    varying = [None if x.shape[-3] == 1 else jnp.moveaxis(x, -3, 0) for x in xs]
+    carry, stacked = jax.lax.scan(body, carry, varying, length, reverse=reverse, unroll=length <= UNROLL)
+    return carry, None if stacked is None else jnp.moveaxis(stacked, 0, -3)
+
+
+UNROLL = int(__import__("os").environ.get("UNROLL", 0))
+
+
+@pytree
+class Gather:
+    """`values[index]`, with a gradient that is a gather too.
+
+    The usual gradient is a scatter, and one scatter stops XLA from compiling the sampler's loop as a whole.
+    """
+
+    index: Array | None
+    inverse: Array | None
+    shape: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, index: np.ndarray, size: int) -> "Gather":
+        """Gather from `size` values. A negative index marks a place whose value will not matter."""
+        flat = index.ravel()
+        if len(flat) == size and (flat == np.arange(size)).all():
+            return cls(None, None, index.shape)
+        order = np.flatnonzero(flat >= 0)
+        order = order[np.argsort(flat[order], kind="stable")]
+        counts = np.bincount(flat[order], minlength=size)
+        width, inverse = bucket(int(counts.max(initial=1))), None
+        if size * width <= 4 * len(flat) + 4096:
+            inverse = np.full((size, width), len(flat), np.int32)
+            inverse[np.arange(width) < counts[:, None]] = order
+        return cls(np.maximum(flat, 0).astype(np.int32), inverse, index.shape)
+
+    def __call__(self, values: Array) -> Array:
+        """Index the first axis."""
+        if self.index is not None:
+            if xp(values, self.index) is np:
+                values = values[self.index]
+            elif isinstance(self.inverse, jax.Array):
+                values = _gather(values, self.index, self.inverse)
+            else:
+                values = _take(values, self.index)
+        return values.reshape(self.shape + values.shape[1:])
+
+
+_take = partial(jnp.take, axis=0, mode="clip")
+
+
+@jax.custom_vjp
+def _gather(values: Array, index: Array, inverse: Array) -> Array:
+    return _take(values, index)
+
+
+def _gather_back(inverse: Array, cotangent: Array) -> tuple[Array, None, None]:
+    padded = jnp.concatenate([cotangent, jnp.zeros_like(cotangent[:1])])
+    return _take(padded, inverse).sum(1), None, None
+
+
+_gather.defvjp(lambda values, index, inverse: (_take(values, index), inverse), _gather_back)

@@ -1,0 +1,103 @@
+"""The log-likelihood and log posterior as one pytree, whose data reach compiled code as arguments."""
+
+import math
+from collections.abc import Sequence
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+
+from cmrjax._arrays import Array, log_mean, pytree, safe_log, static, xp
+from cmrjax.binding.structure import build
+from cmrjax.design.design import Transform
+from cmrjax.likelihoods.entry import patterns
+from cmrjax.likelihoods.forward import Filter
+from cmrjax.likelihoods.marray import Lags, Margins
+from cmrjax.likelihoods.matrices import Entry, Matrices
+from cmrjax.models.base import Process
+from cmrjax.models.jolly_seber import CAUGHT
+
+
+@pytree
+class Target:
+    """Values are lists with one (label, draw) array per parameter. The node axis runs over draws, then quadrature."""
+
+    transform: Transform
+    intervals: Array | None  # None if all are 1
+    surveyed: Array | None  # None if everything was
+    nodes: dict[str, Array]  # for each parameter with (1 | id)
+    weights: Array  # of the nodes
+    route: Margins | Lags | Filter | None
+    caught: Array | None  # of an open population, by unit: the animals caught, and the all-zero histories added
+    augment: Array | None
+    process: Process = static()
+    occasions: int = static()
+
+    def grids(self, values: Sequence[Array]) -> dict[str, Array]:
+        """The parameters on their grids."""
+        draws, nodes = values[0].shape[1], self.nodes
+        if nodes and draws > 1:
+            values = [np.repeat(own, len(self.weights), 1) for own in values]
+            nodes = {name: np.tile(own, draws) for name, own in nodes.items()}
+        return self.transform.grids(values, nodes)
+
+    def matrices(self, values: Sequence[Array]) -> Matrices:
+        """The model's matrices at these values."""
+        grids = self.grids(values)
+        move, see, first = build(self.process, grids, self.intervals)
+        if self.process.arrive is None:
+            return Matrices.of(move, see, first, self.surveyed)
+        assert self.caught is not None
+        arrive, p, phi = self._arrive(grids), grids["p"][-1], grids["phi"][-1]
+        lib = xp(arrive, p, phi)
+        batch = np.broadcast_shapes(self.caught.shape, *(each.shape[1:] for each in (arrive, p, phi)))
+        count = self.occasions
+        arrive, p, phi = (lib.broadcast_to(each, (n, *batch)) for each, n in ((arrive, count), (p, count), (phi, count - 1)))
+        pattern = patterns(arrive, p, phi, self.process.chain)
+        return Matrices.of(move, see, first * pattern[:-1], self.surveyed, Entry(arrive, p, phi, pattern[-1]))
+
+    def _arrive(self, grids: dict[str, Array]) -> Array:
+        assert self.process.arrive is not None
+        lib = xp(*grids.values())
+        timed = {spec.name for spec in self.process.parameters if spec.at == "occasion"}
+        full = {name: lib.broadcast_to(grid, (len(grid), self.occasions if name in timed else grid.shape[1], *grid.shape[2:])) for name, grid in grids.items()}
+        return self.process.arrive(SimpleNamespace(**full))
+
+    def mixed(self, by_node: Array, draws: int) -> Array:
+        """Integrate logs (node, ...) over the random effects of id, leaving (draw, ...)."""
+        lib = xp(by_node)
+        if len(by_node) == 1 or not self.nodes:
+            return lib.broadcast_to(by_node, (draws, *by_node.shape[1:]))
+        return log_mean(by_node.reshape(draws, len(self.weights), -1), self.weights[:, None], 1)
+
+    def never_caught(self, values: Sequence[Array], m: Matrices) -> Array:
+        """What the animals never caught add to the log-likelihood, per draw."""
+        if m.entry is None:
+            return 0.0
+        assert self.caught is not None
+        lib, draws = xp(m.entry.never), values[0].shape[1]
+        blank = self.mixed(safe_log(m.entry.never), draws)
+        if self.augment is not None:
+            return (self.augment * blank).sum(1)
+        at = self.transform.names.index(CAUGHT)
+        size = self.caught / self.transform.fillers[at](values[at], None)[0, 0]
+        gamma = jax.lax.lgamma if lib is not np else np.vectorize(math.lgamma)
+        return (gamma(size + 1) - gamma(size - self.caught + 1) + (size - self.caught) * blank).sum(1)
+
+    def log_likelihood(self, values: Sequence[Array]) -> Array:
+        """The log-likelihood of one draw, by the fastest route."""
+        assert self.route is not None
+        m = self.matrices(values)
+        total = self.route(m)
+        if isinstance(self.route, Filter):
+            total = (self.mixed(total, 1) * self.route.weight).sum()
+        return total + xp(total).sum(self.never_caught(values, m))
+
+    def flat(self, x: Array) -> Array:
+        """The log-likelihood at the sampler's coordinates."""
+        return self.log_likelihood(self.transform.values(x[:, None])[0])
+
+    def __call__(self, x: Array) -> Array:
+        """The log posterior density at the sampler's coordinates."""
+        values, prior = self.transform.values(x[:, None])
+        return self.log_likelihood(values) + prior[0]

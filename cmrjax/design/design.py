@@ -1,0 +1,162 @@
+"""All of a model's parameters together."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from cmrjax._arrays import Array, pytree, static, xp
+from cmrjax._errors import InputError, unknown
+from cmrjax.data import limits
+from cmrjax.data.factors import Factor
+from cmrjax.design.fixing import completed, fix
+from cmrjax.design.grid import Grid
+from cmrjax.design.layout import Constant, Filler, Layout
+from cmrjax.design.priors import Prior
+from cmrjax.design.regression import Regression
+from cmrjax.design.saturated import Probabilities, Rows, Unlike
+from cmrjax.design.terms import Evaluator
+
+
+@pytree
+class Transform:
+    """Coordinates to values to grids. Coordinates and values are lists with one (entry, draw) array per parameter."""
+
+    priors: tuple[Prior | None, ...]
+    fillers: tuple[Filler, ...]
+    names: tuple[str, ...] = static()
+
+    def values(self, x: Array) -> tuple[list[Array], Array]:
+        """The labelled values at coordinates (coordinate, draw), and the log prior density."""
+        ends = np.cumsum([0 if prior is None else prior.size for prior in self.priors])
+        parts = zip(self.priors, xp(x).split(x, ends[:-1]), strict=True)
+        results = [(part, 0.0) if prior is None else prior(part) for prior, part in parts]
+        return [values for values, _ in results], sum(density for _, density in results)
+
+    def grids(self, values: Sequence[Array], nodes: Mapping[str, Array]) -> dict[str, Array]:
+        """Each parameter on its grid; `nodes` has the standard normal values of those with a random effect of id."""
+        parts = zip(self.names, self.fillers, values, strict=True)
+        return {name: filler(own, nodes.get(name)) for name, filler, own in parts}
+
+
+class Design:
+    """The layouts of the parameters, and the labels that fixed values have made constant.
+
+    `mark_used` takes the grids and returns them with `used` filled in, which depends on what is fixed.
+    """
+
+    def __init__(
+        self,
+        grids: Sequence[Grid],
+        mark_used: Callable[[Sequence[Grid]], Sequence[Grid]],
+        priors: Mapping[str, Any],
+        fixed: Mapping[str, float],
+    ) -> None:
+        grids, self.constants = mark_used([completed(grid) for grid in grids]), dict[str, float]()
+        plain = [_layout(grid, {}, {}) for grid in grids] if fixed else None
+        if plain:
+            grids, self.constants = fix(plain, fixed)
+            grids = mark_used(grids)
+        self.layouts = [_layout(grid, priors, fixed) for grid in grids]
+        self.labels = tuple(name for layout in self.layouts for name in layout.labels)
+        self.kinds = dict(zip(self.labels, (kind for layout in self.layouts for kind in layout.kinds), strict=True))
+        self.constants |= {name: value for name, value in fixed.items() if name in self.labels}
+        # Every label that each parameter would have with nothing fixed: the order in which a list of values is read.
+        self.every = {layout.name: cell_labels(layout) for layout in plain or self.layouts}
+        self._check_priors(priors, fixed)
+        self.centre = np.concatenate([layout.centre for layout in self.layouts])
+        self.spread = np.concatenate([layout.spread for layout in self.layouts])
+        limits.check("parameters", len(self.centre), "Simplify the formulas.")
+        self.transform = Transform(
+            tuple(layout.prior for layout in self.layouts),
+            tuple(layout.filler(layout.grid) for layout in self.layouts),
+            tuple(layout.name for layout in self.layouts),
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.centre)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """(label, draw) from (coordinate, draw)."""
+        with np.errstate(all="ignore"):
+            return np.concatenate(self.transform.values(x)[0])
+
+    def split(self, values: Array) -> list[Array]:
+        """(label, draw) as one array per parameter."""
+        return list(xp(values).split(values, np.cumsum([len(layout.labels) for layout in self.layouts])[:-1]))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Coordinates from the prior."""
+        parts = [layout.prior.draw(rng, count) for layout in self.layouts if layout.prior is not None]
+        return np.concatenate([np.zeros((0, count)), *parts])
+
+    def generic(self, seed: int = 0) -> np.ndarray:
+        """Coordinates (coordinate, 1) of a moderate point with no special symmetry."""
+        return (self.centre + self.spread * np.random.default_rng(seed).uniform(-0.8, 0.8, self.size))[:, None]
+
+    def labelled(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Every label's draws: the values, the cells that a regression on factors implies, and the constants."""
+        found: dict[str, np.ndarray] = {}
+        for layout, own in zip(self.layouts, self.split(values), strict=True):
+            mine = dict(zip(layout.labels, own, strict=True))
+            if isinstance(layout, Regression) and layout.cells is not None:
+                mine |= zip(layout.cells.labels(layout.name), _implied(layout, own), strict=True)
+            for name, value in self.constants.items():
+                if parameter_of(name) == layout.name:
+                    mine[name] = np.full(values.shape[1], value)
+            order = [name for name in mine if name not in self.every[layout.name]] + list(self.every[layout.name])
+            found |= {name: mine[name] for name in order if name in mine}
+        return found
+
+    def _check_priors(self, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> None:
+        valid = [name for name, kind in self.kinds.items() if kind != "effect"]
+        for layout in (layout for layout in self.layouts if layout.labels):
+            valid += [layout.name, *(layout.row_labels if isinstance(layout, Rows) else ())]
+        for name in priors:
+            if name in fixed or name in self.constants:
+                raise InputError(f"{name} is fixed, so it cannot have a prior. Remove one or the other.")
+            if name not in valid:
+                raise unknown("label", name, dict.fromkeys(valid), " in priors")
+
+
+def parameter_of(label: str) -> str:
+    """The parameter that a label belongs to."""
+    return label.split("[")[0].split(":")[0]
+
+
+def cell_labels(layout: Layout) -> tuple[str, ...]:
+    """The labels of a layout's probabilities."""
+    return () if layout.cells is None else layout.cells.labels(layout.name)
+
+
+def _implied(layout: Regression, values: np.ndarray) -> np.ndarray:
+    """(cell, draw) for a regression on factors."""
+    assert layout.cells is not None
+    index, filler = layout.cells.index, layout.filler(layout.grid)
+    cells, first = np.unique(index.ravel(), return_index=True)
+    place, step = np.unravel_index(first[cells >= 0], index.shape), max(1, 4_000_000 // index.size)
+    blocks = []
+    for at in range(0, values.shape[1], step):
+        grid = filler(values[:, at : at + step], None).swapaxes(-1, -2)
+        blocks.append(np.broadcast_to(grid, index.shape + grid.shape[-1:])[place])
+    return np.concatenate(blocks, 1)
+
+
+def _layout(grid: Grid, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> Layout:
+    """Choose a parameter's form."""
+    formula, evaluator = grid.spec.formula, Evaluator()
+    if not grid.free.any():
+        return Constant(grid, evaluator)
+    parts = [evaluator.component(part, grid) for part in formula.components]
+    crossed = any(len(term) == len(parts) for term in formula.terms)
+    if crossed and not formula.random and all(isinstance(part, Factor) for part in parts):
+        if not grid.spec.simplex:
+            return Probabilities(grid, evaluator, priors)
+        # With staying as the reference, '~ to' ties logits across origins, not probabilities.
+        if not grid.spec.stays or "to" not in formula.variables or "state" in formula.variables:
+            with suppress(Unlike):
+                return Rows(grid, evaluator, priors)
+    return Regression(grid, evaluator, priors, fixed)

@@ -1,0 +1,82 @@
+"""A parameter, and the grid of places where the likelihood may need its value."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from cmrjax._arrays import sum_to
+from cmrjax.data.factors import Variable
+from cmrjax.design.formulas import Formula
+
+Axis = Mapping[str, tuple[str, ...]]
+Variables = Mapping[str, Variable]
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """What a model says about one of its parameters.
+
+    `axes` has, for each state axis, the variables that label it. `at` is its timing: 'interval' (T - 1 values, labelled
+    by their start), 'recapture' (occasions 2..T), 'occasion' (all T) or 'study' (one value).
+    """
+
+    name: str
+    formula: Formula
+    at: Literal["interval", "recapture", "occasion", "study"] = "interval"
+    axes: tuple[Axis, ...] = ()
+    simplex: Literal["", "state", "time"] = ""  # sums to 1 along its last state axis, or along time
+    stays: bool = False  # a simplex whose reference cell is the diagonal, not the first
+    survival: bool = False  # raised to the power of the interval
+    detection: bool = False  # 0 where there was no live survey
+    closed: float | None = None  # its value within a closed period
+    known: Callable[[Variables], np.ndarray] | None = None  # structural values; NaN where free
+    start: float = 0.0  # the logit around which chains start
+    ordered: bool = False  # ascending in `state`
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The length of each state axis."""
+        return tuple(len(next(iter(axis.values()))) for axis in self.axes)
+
+    @property
+    def sum_axis(self) -> int | None:
+        """The axis of the grid along which it sums to 1."""
+        return {"": None, "state": len(self.axes) - 1, "time": len(self.axes) + 1}[self.simplex]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Arrays that broadcast to (*state axes, trap, time, unit)."""
+
+    spec: Spec
+    variables: Variables
+    known: np.ndarray  # NaN where free
+    used: np.ndarray
+    default: np.ndarray | None = None  # of a simplex: each row's reference cell, before values are fixed
+    weights: np.ndarray = field(default_factory=lambda: np.ones(1))  # animals per unit
+    place: Callable[[tuple[int, ...]], str] = str  # names a position in a message
+
+    @property
+    def free(self) -> np.ndarray:
+        """The places that need a value from the formula."""
+        return self.used & np.isnan(self.known)
+
+    def free_on(self, *arrays: np.ndarray) -> np.ndarray:
+        """`free`, on just the axes along which these arrays vary."""
+        shape = np.broadcast_shapes((1,) * self.used.ndim, *(array.shape for array in arrays))
+        return np.broadcast_to(sum_to(self.free, shape), shape)
+
+    def reference(self) -> np.ndarray:
+        """Each simplex row's reference cell: the default one if it is free, else the first that is."""
+        assert self.default is not None
+        rank = np.isnan(self.known) * (1 + self.default)
+        best = (rank == rank.max(self.spec.sum_axis, keepdims=True)) & (rank > 0)
+        return best & (np.cumsum(best, self.spec.sum_axis) == 1)
+
+    def mass(self) -> np.ndarray:
+        """What the known cells leave for the rest of each simplex row."""
+        assert self.default is not None
+        known = np.broadcast_to(self.known, np.broadcast_shapes(self.known.shape, self.default.shape))
+        return 1 - np.nansum(known, self.spec.sum_axis, keepdims=True)

@@ -1,0 +1,251 @@
+"""Priors, as maps from the sampler's unbounded coordinates to labelled values.
+
+Each class has `size` coordinates. Called on an array (coordinate, draw), it returns the values and the log prior
+density of the coordinates. `draw` samples coordinates from the prior.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cmrjax._arrays import Array, Gather, logit, pytree, sigmoid, static, xp
+from cmrjax._errors import InputError
+
+SLOPE_SD = 1.5
+LARGEST_SD = 5.0
+
+
+class Slot(NamedTuple):
+    """One coordinate: a 'probability', the 'logit' of one, a 'slope' or an 'sd'; and the user's prior, if any."""
+
+    label: str
+    kind: str
+    prior: Any = None
+
+
+@pytree
+class Custom:
+    """A NumPyro distribution on the coordinates in `mask`, reached through a map onto its support."""
+
+    distribution: Any
+    mask: Array
+    low: Array
+    high: Array
+    bounded: tuple[bool, bool] = static()
+    on_logit: bool = static()
+
+    def value(self, x: Array) -> tuple[Array, Array]:
+        """The value, and the log of the map's derivative."""
+        lib = xp(x, self.low)
+        if all(self.bounded):
+            share = sigmoid(x)
+            return self.low + (self.high - self.low) * share, 2 * lib.log(share) - x
+        if any(self.bounded):
+            return self.low + lib.exp(x) if self.bounded[0] else self.high - lib.exp(x), x
+        return x, 0 * x
+
+    def coordinate(self, value: np.ndarray) -> np.ndarray:
+        """The inverse of `value`."""
+        if all(self.bounded):
+            return logit(np.clip((value - self.low) / (self.high - self.low), 1e-15, 1 - 1e-15))
+        return np.log(abs(value - (self.low if self.bounded[0] else self.high))) if any(self.bounded) else value
+
+
+@pytree
+class Scalars:
+    """Independent priors. Beta and normal ones are plain arrays, so that changing them compiles nothing."""
+
+    a: Array
+    b: Array
+    precision: Array | None
+    width: Array | None  # the value is width * sigmoid(x), or x where width is 0; None for all 1
+    custom: tuple[Custom, ...]
+
+    @classmethod
+    def of(cls, slots: Sequence[Slot]) -> "Scalars":
+        """Check the users' priors, and fill in the defaults."""
+        a, b, precision, width = np.zeros((4, len(slots), 1))
+        custom: dict[tuple[int, str], Custom] = {}
+        for k, (name, kind, prior) in enumerate(slots):
+            width[k] = {"probability": 1, "sd": LARGEST_SD}.get(kind, 0)
+            if prior is None:
+                a[k] = b[k] = kind != "slope"
+                precision[k] = (kind == "slope") / SLOPE_SD**2
+                continue
+            low, high = _support(name, kind, prior)
+            if kind in ("probability", "logit") and (shape := beta_shape(prior)):
+                a[k], b[k] = shape
+                continue
+            bounded = (bool(np.isfinite(low)), bool(np.isfinite(high)))
+            plain = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
+            entry = Custom(plain, np.zeros((len(slots), 1), bool), np.array(low), np.array(high), bounded, kind == "logit")
+            custom.setdefault((id(prior), kind), entry).mask[k] = True
+        return cls(a, b, precision if precision.any() else None, None if (width == 1).all() else width, (*custom.values(),))
+
+    @property
+    def size(self) -> int:
+        return len(self.a)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        lib, share = xp(x, self.a), sigmoid(x)
+        values = share if self.width is None else lib.where(self.width > 0, self.width * share, x)
+        inner = share if self.width is None else sigmoid(lib.where(self.a > 0, x, 0))
+        density = (self.a + self.b) * lib.log(inner) - self.b * x
+        if self.precision is not None:
+            density = density - 0.5 * self.precision * x**2
+        for each in self.custom:
+            value, stretch = each.value(lib.where(each.mask, x, 0))
+            values = lib.where(each.mask, logit(value) if each.on_logit else value, values)
+            if lib is not np:  # only the sampler needs the density, and NumPyro would compile it op by op
+                density = density + lib.where(each.mask, each.distribution.log_prob(value) + stretch, 0)
+        return values, density.sum(0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        shape = (self.size, count)
+        one, other = (rng.gamma(np.where(each > 0, each, 1), size=shape) for each in (self.a, self.b))
+        x = np.where(self.a > 0, np.log(one + 1e-300) - np.log(other + 1e-300), rng.normal(0, SLOPE_SD, shape))
+        for each in self.custom:
+            with jax.enable_x64(True):
+                sample = np.asarray(each.distribution.sample(jax.random.key(rng.integers(2**31)), shape))
+            x = np.where(each.mask, each.coordinate(sample), x)
+        return x
+
+
+@pytree
+class Simplexes:
+    """Dirichlet rows by softmax, each row's first cell being its reference. Rows are padded to one length."""
+
+    logits: Gather  # from the coordinates to (row, cell after the first)
+    cells: Gather  # from (row, cell) to the labels
+    alpha: Array  # (row, cell, 1); 0 for padding
+    tilt: Array | None  # the power of 1 - w that turns one cell's marginal into a user's Beta
+    scale: Array  # (label, 1): the row's free mass, shared among the places with this label
+    size: int = static()
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        lib, rest = xp(x, self.alpha), self.logits(x)
+        eta = lib.concatenate([lib.zeros_like(rest[:, :1]), rest], 1)
+        weight = lib.where(self.alpha > 0, lib.exp(eta if lib is not np else np.clip(eta, -700, 700)), 0)
+        total = weight.sum(1, keepdims=True)
+        share = weight / total
+        density = (self.alpha * eta).sum((0, 1)) - (self.alpha.sum(1, keepdims=True) * lib.log(total)).sum((0, 1))
+        if self.tilt is not None:
+            density = density + (self.tilt * lib.log1p(-lib.where(self.tilt != 0, share, 0))).sum((0, 1))
+        return self.cells(share.reshape(-1, x.shape[1])) * self.scale, density
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        weight = rng.gamma(self.alpha, size=(*self.alpha.shape[:2], count)) + 1e-300
+        for row, cell, _ in np.argwhere(self.tilt) if self.tilt is not None else ():
+            others = np.delete(np.arange(weight.shape[1]), cell)
+            total = rng.gamma(self.alpha[row, others].sum() + self.tilt[row, cell], size=count)  # type: ignore[index]
+            weight[row, others] *= total / weight[row, others].sum(0)
+        return np.log(weight[:, 1:] / weight[:, :1])[self.alpha[:, 1:, 0] > 0]
+
+
+@pytree
+class Coefficients:
+    """A regression: coefficients per original unit, then standard deviations, then non-centred random effects."""
+
+    scalars: Scalars
+    matrix: Array  # from the standardised values to the reported ones
+    offset: Array  # fixed values
+    effects: tuple[tuple[int, int], ...] = static()  # for each grouping: the row of its sd, and its number of levels
+
+    @property
+    def size(self) -> int:
+        return self.scalars.size + sum(levels for _, levels in self.effects)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        lib, at = xp(x, self.matrix), self.scalars.size
+        standard, density = self.scalars(x[:at])
+        parts = [(self.matrix[..., None] * standard).sum(1) + self.offset]
+        for row, levels in self.effects:
+            z, at = x[at : at + levels], at + levels
+            parts.append(z * parts[0][row])
+            density = density - 0.5 * (z**2).sum(0)
+        return lib.concatenate(parts), density
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.concatenate([self.scalars.draw(rng, count), rng.normal(size=(self.size - self.scalars.size, count))])
+
+
+@pytree
+class Ascending:
+    """Another prior, restricted to where some coordinates ascend: each is the one before plus a positive step."""
+
+    inner: Scalars | Coefficients
+    chain: tuple[int, ...] = static()
+    positive: bool = static()  # the first must exceed 0 too, being a contrast with the lowest class
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        lib, stretch, level = xp(x), 0.0, 0.0
+        for position, k in enumerate(self.chain):
+            if position or self.positive:
+                level, stretch = level + lib.logaddexp(0, x[k]), stretch - lib.logaddexp(0, -x[k])
+            else:
+                level = x[k]
+            x = lib.where(np.arange(self.size)[:, None] == k, level, x)
+        values, density = self.inner(x)
+        return values, density + stretch
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        chain, kept = list(self.chain), np.zeros((self.size, 0))
+        while kept.shape[1] < count:
+            x = self.inner.draw(rng, max(count, 100))
+            if len(chain) > 4:  # rejection would take too long; sorting is exact when the classes share a prior
+                x[chain] = np.sort(abs(x[chain]) if self.positive else x[chain], 0)
+            steps = np.diff(x[chain], axis=0, prepend=0)[int(not self.positive) :]
+            x, steps = x[:, (steps > 0).all(0)], steps[:, (steps > 0).all(0)]
+            x[chain[int(not self.positive) :]] = np.log(np.expm1(np.minimum(steps, 700)))
+            kept = np.concatenate([kept, x], 1)
+        return kept[:, :count]
+
+
+Prior = Scalars | Simplexes | Coefficients | Ascending
+
+
+def beta_shape(prior: Any) -> tuple[float, float] | None:
+    """The two shapes of a Beta distribution; Uniform(0, 1) is one."""
+    if type(prior).__name__ == "Beta" and not prior.batch_shape:
+        return float(prior.concentration1), float(prior.concentration0)
+    if type(prior).__name__ == "Uniform" and not prior.batch_shape and (prior.low, prior.high) == (0, 1):
+        return 1.0, 1.0
+    return None
+
+
+def check_distributions(priors: Mapping[str, Any]) -> None:
+    """Refuse what is not a continuous NumPyro distribution with valid arguments."""
+    if not priors:
+        return
+    from numpyro.distributions import Distribution
+
+    for name, prior in priors.items():
+        if not isinstance(prior, Distribution) or prior.is_discrete:
+            raise InputError(
+                f"The prior for {name} must be a continuous NumPyro distribution, such as "
+                f"numpyro.distributions.Beta(2, 2), not {prior!r}."
+            )
+        for argument, constraint in prior.arg_constraints.items():
+            value = prior.__dict__.get(argument)
+            if value is not None and "ependent" not in type(constraint).__name__ and not np.all(constraint(value)):
+                raise InputError(f"The prior for {name} has {argument}={value}, which is not valid.")
+
+
+def _support(name: str, kind: str, prior: Any) -> tuple[float, float]:
+    if prior.batch_shape or prior.event_shape:
+        raise InputError(f"The prior for {name} must be for one number. Give each label its own prior.")
+    low, high = float(getattr(prior.support, "lower_bound", -np.inf)), float(getattr(prior.support, "upper_bound", np.inf))
+    least, most = {"slope": (-np.inf, np.inf), "sd": (0, np.inf)}.get(kind, (0, 1))
+    if not least <= low < high <= most:
+        example = "HalfNormal(1)" if kind == "sd" else "Beta(2, 2) or TruncatedNormal(0.5, 0.1, low=0, high=1)"
+        raise InputError(
+            f"The prior for {name} runs from {low:g} to {high:g}, but {name} lies between {least:g} and {most:g}. "
+            f"Use one such as {example}."
+        )
+    return low, high

@@ -1,0 +1,144 @@
+"""Evaluating the parts of a formula on a grid."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cmrjax._errors import InputError
+from cmrjax.data.factors import Factor, Variable, as_factor, group_rows, is_missing, label, relevel
+from cmrjax.design.formulas import Expression
+from cmrjax.design.grid import Grid
+
+_NUMPY: dict[str, Callable[..., Any]] = {
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
+    "I": np.asarray, "log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs,
+}  # fmt: skip
+
+
+class Evaluator:
+    """Evaluates expressions, and remembers the means, knots and levels it met first, for use on new values."""
+
+    def __init__(self) -> None:
+        self._learnt: dict[Any, Any] = {}
+
+    def component(self, part: Expression, grid: Grid) -> Variable:
+        """A factor on the grid, or numeric columns stacked before the grid's axes."""
+        if part.function in ("factor", "C"):
+            return self.factor(part.arguments[0], grid)
+        if part.function == "bins":
+            return self._bins(part, grid)
+        if part.function in ("bs", "ns"):
+            return self._spline(part, grid)
+        values = self._value(part, grid)
+        return values if isinstance(values, Factor) else values[None]
+
+    def factor(self, part: Expression, grid: Grid) -> Factor:
+        """An expression as a factor, even if its values are numbers."""
+        values = self.component(part, grid)
+        found = values if isinstance(values, Factor) else as_factor(values[0])
+        return relevel(found, self._learnt.setdefault((part, "levels"), found.levels))
+
+    def _value(self, part: Expression, grid: Grid) -> Variable:
+        if part.number is not None:
+            return np.full((1,) * grid.used.ndim, part.number)
+        if not part.function:
+            values = grid.variables[part.text]
+            _refuse(is_missing(values), grid, f"{part.text} is missing", "Fill it in, or leave it out of the formula")
+            return values
+        inner = [self._number(argument, part, grid) for argument in part.arguments]
+        if part.function in ("scale", "center"):
+            mean, sd = self._learnt.setdefault(part, moments(inner[0], grid))
+            return (inner[0] - mean) / (sd if part.function == "scale" and sd > 0 else 1)
+        with np.errstate(all="ignore"):
+            result = _NUMPY[part.function](*inner)
+        _refuse(~np.isfinite(result), grid, f"{part.text} is not finite", "Change the formula or the value")
+        return result
+
+    def _number(self, part: Expression, within: Expression, grid: Grid) -> np.ndarray:
+        values = self._value(part, grid)
+        if isinstance(values, Factor):
+            hint = f" Use {part.text.title()}." if part.text in ("time", "age", "cohort") else ""
+            raise InputError(f"{within.text} in the formula for {grid.spec.name} needs numbers, not the factor {part.text}.{hint}")
+        return values
+
+    def _bins(self, part: Expression, grid: Grid) -> Factor:
+        values = self._number(part.arguments[0], part, grid)
+        starts = np.array([argument.number for argument in part.arguments[1:]])
+        _refuse(values < starts[0], grid, f"{part.text} has no class for the value", "Start the first class lower")
+        step = int((starts == starts.round()).all())
+        names = [label(a) if b - step == a else f"{label(a)}-{label(b - step)}" for a, b in itertools.pairwise(starts)]
+        codes = np.where(np.isnan(values), -1, np.searchsorted(starts, values, "right") - 1)
+        return Factor(codes, (*names, f"{label(starts[-1])}+"))
+
+    def _spline(self, part: Expression, grid: Grid) -> np.ndarray:
+        """A B-spline or natural cubic basis, with knots at quantiles of the distinct values. No constant column."""
+        from scipy.interpolate import BSpline, CubicSpline
+
+        values = self._number(part.arguments[0], part, grid)
+        df, degree = (int(value) for _, value in part.options)
+        if part not in self._learnt:
+            distinct = np.unique(values[grid.free_on(values)])
+            if len(distinct) <= df:
+                raise InputError(f"{part.text} needs more than {df} distinct values, but has {len(distinct)}. Lower df.")
+            self._learnt[part] = np.quantile(distinct, np.linspace(0, 1, df - degree + 2))
+        knots = self._learnt[part]
+        inside = np.clip(values, knots[0], knots[-1])
+        if part.function == "ns":
+            basis = CubicSpline(knots, np.eye(df + 1), bc_type="natural")
+        else:
+            basis = BSpline(np.pad(knots, degree, "edge"), np.eye(df + 1), degree)
+        # Beyond the data the curve continues as a straight line.
+        return np.moveaxis(basis(inside) + (values - inside)[..., None] * basis(inside, 1), -1, 0)[1:]
+
+
+def moments(values: np.ndarray, grid: Grid) -> tuple[float, float]:
+    """The mean and standard deviation over the places where a covariate is used, counting each animal once."""
+    weights = grid.free_on(values) * (grid.weights if values.shape[-1] > 1 else 1.0)
+    total = weights.sum()
+    if not total:
+        return 0.0, 0.0
+    values = np.where(weights > 0, values, 0)
+    mean = (weights * values).sum() / total
+    return float(mean), float(np.sqrt((weights * (values - mean) ** 2).sum() / max(total - 1, 1)))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The combinations of some factors that occur in a grid's free places."""
+
+    codes: np.ndarray  # (factor, cell)
+    names: tuple[str, ...]  # each cell's levels, joined by commas
+    index: np.ndarray  # each place's cell, or -1
+
+    @classmethod
+    def of(cls, factors: Sequence[Factor], free: np.ndarray) -> "Cells":
+        """Number the combinations in order, the first factor changing slowest."""
+        columns = [np.broadcast_to(factor.codes, free.shape)[free] for factor in factors]
+        cell, first = group_rows(columns, int(free.sum()))
+        codes = np.array([column[first] for column in columns], int).reshape(len(factors), len(first))
+        levels = ([f.levels[k] for f, k in zip(factors, row, strict=True)] for row in codes.T)
+        names = tuple(",".join(filter(None, row)) for row in levels)
+        index = np.full(free.shape, -1)
+        index[free] = cell
+        return cls(codes, names, index)
+
+    def find(self, factors: Sequence[Factor], ndim: int) -> np.ndarray:
+        """The cell at each place of another grid, or -1."""
+        shape = np.broadcast_shapes((1,) * ndim, *(factor.codes.shape for factor in factors))
+        count, size = len(self.names), int(np.prod(shape))
+        pairs = zip(self.codes, factors, strict=True)
+        group, first = group_rows((np.append(own, np.broadcast_to(f.codes, shape)) for own, f in pairs), count + size)
+        return np.where(first[group] < count, first[group], -1)[count:].reshape(shape)
+
+    def labels(self, name: str) -> tuple[str, ...]:
+        """The cells as labels of the parameter `name`."""
+        return tuple(f"{name}[{cell}]" if cell else name for cell in self.names)
+
+
+def _refuse(bad: np.ndarray, grid: Grid, fault: str, remedy: str) -> None:
+    if bad.any() and (bad := bad & grid.free).any():
+        place = grid.place(tuple(np.argwhere(bad)[0]))
+        raise InputError(f"{fault} {place}, where the formula for {grid.spec.name} uses it. {remedy}.")

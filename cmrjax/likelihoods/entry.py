@@ -1,0 +1,90 @@
+"""Jolly-Seber up to first capture, with NumPyro enumerating inclusion and entry.
+
+Before its first capture an animal shows one of T + 1 patterns: first caught at t, or never. Each pattern's probability
+comes from a one-animal model, and the numbers of animals weight it afterwards. Scaling the sample sites instead would
+put the weights inside the sum.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cmrjax._arrays import Array, complement, safe_log, scan, xp
+
+
+def arrivals(gamma: Array) -> Array:
+    """The chance of entering at each occasion, from the chance of doing so for an animal that has not yet."""
+
+    def step(outside: Array, gamma: Array) -> tuple[Array, Array]:
+        return outside * (1 - gamma), outside * gamma
+
+    return scan(step, xp(gamma).ones(gamma.shape[-2:]), (gamma,), len(gamma))[1]
+
+
+def unmarked(arrive: np.ndarray, p: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """The chance of being alive, and not caught before, at each occasion."""
+    alive = np.array(arrive)
+    for t in range(1, len(alive)):
+        alive[t] += alive[t - 1] * (1 - p[t - 1]) * phi[t - 1]
+    return alive
+
+
+def patterns(arrive: Array, p: Array, phi: Array, chain: bool) -> Array:
+    """The probability of each pattern, (T + 1, node, unit), from arrays of one shape (phi has one time fewer).
+
+    With `chain`, entry and inclusion are one variable, as in the multistate parameterization.
+    """
+    if xp(arrive, p, phi) is np:
+        caught = unmarked(arrive, p, phi) * p
+        return np.concatenate([caught, complement(caught.sum(0, keepdims=True))])
+    count = len(p)
+
+    def step(carry: tuple[Array, Array], enters: Array, p: Array, phi: Array) -> tuple[Any, Array]:
+        alive, lost = carry[0] + enters, carry[1]
+        return (alive * (1 - p) * phi, lost + alive * (1 - p) * (1 - phi)), alive * p
+
+    # Given entry at e (first axis), the chance of each pattern (second axis).
+    nobody = jnp.zeros(p.shape)
+    enters, ending = np.eye(count)[..., None, None], jnp.concatenate([phi, jnp.zeros_like(p[:1])])
+    (_, never), caught = scan(step, (nobody, nobody), (enters, p, ending), count)
+    table = safe_log(jnp.concatenate([caught, never[:, None]], 1))
+    outside = safe_log(np.arange(count + 1) // count * 1.0) / 2
+    density = jax.vmap(_one_animal(chain), (None, 1, 0))
+    for _ in ("node", "unit"):
+        density = jax.vmap(density, (-1, -1, None), -1)
+    return jnp.exp(density(arrive, table, outside))
+
+
+@cache
+def _one_animal(chain: bool) -> Callable[[Array, Array, Array], Array]:
+    """log P(pattern), given the entry probabilities and log P(pattern) by entry occasion and if never present."""
+    import numpyro
+    import numpyro.distributions as dist
+    from numpyro.contrib.funsor import config_enumerate, enum, log_density
+
+    def at(values: Array, index: Array) -> Array:
+        """values[index], without the scatter in its gradient."""
+        return jnp.where(index[..., None] == np.arange(len(values)), values, 0).sum(-1)
+
+    class Categorical(dist.CategoricalLogits):
+        def log_prob(self, value: Array) -> Array:
+            return at(self.logits, value)
+
+    def animal(arrive: Array, by_entry: Array, outside: Array) -> None:
+        inclusion = arrive.sum()
+        if chain:
+            entry = numpyro.sample("entry", Categorical(safe_log(jnp.append(arrive, complement(inclusion))), validate_args=False))
+            numpyro.factor("pattern", at(jnp.append(by_entry, outside), entry))
+        else:
+            real = numpyro.sample("inclusion", dist.Bernoulli(inclusion, validate_args=False))
+            entry = numpyro.sample("entry", Categorical(safe_log(arrive) - safe_log(inclusion), validate_args=False))
+            numpyro.factor("pattern", jnp.where(real, at(by_entry, entry), outside))
+
+    def density(*arguments: Array) -> Array:
+        return log_density(enum(config_enumerate(animal), first_available_dim=-1), arguments, {}, {})[0]
+
+    return density

@@ -1,0 +1,1 @@
+"""One file per model: its parameters, its matrices and its derived quantities."""

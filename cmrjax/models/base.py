@@ -1,0 +1,172 @@
+"""What every model shares."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from cmrjax._arrays import Array
+from cmrjax._errors import InputError
+from cmrjax.data.factors import in_order, label
+from cmrjax.design.formulas import Formula, parse
+from cmrjax.design.grid import Axis, Spec
+from cmrjax.design.priors import check_distributions
+from cmrjax.models.descriptions import describe_prior
+
+Priors = Mapping[str, Any] | None
+Fixed = Mapping[str, float] | None
+Build = Callable[[Any], Array]
+
+
+class Study(NamedTuple):
+    """The little that a model learns of its data."""
+
+    codes: tuple[str, ...]
+    groups: tuple[str, ...] = ()  # the individual covariates that its formulas name
+
+
+@dataclass(frozen=True)
+class Process:
+    """A model's states, events and matrices.
+
+    Each function takes the parameters' grids as attributes of one object. `transition` is among the living states, and
+    `observation` has a column per code: death and 'not seen' take what is left of each row. `first` gives the state
+    and event at first capture.
+    """
+
+    states: tuple[str, ...] = field(compare=False)
+    codes: tuple[str, ...]
+    parameters: tuple[Spec, ...] = field(compare=False)
+    transition: Build = field(compare=False)
+    observation: Build = field(compare=False)
+    first: Build = field(compare=False)
+    joint: bool = False  # the first event is modelled, not conditioned on
+    dead: str | None = "dead"
+    recoveries: bool = False  # any code marks or recovers an animal
+    closes: bool = True  # it can be closed between occasions with an interval of 0
+    arrive: Build | None = field(default=None, compare=False)  # of an open population: entry by occasion
+    chain: bool = False  # entry and inclusion are one enumerated variable
+    ages: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = field(default=None, compare=False)
+    derived: Callable[[Mapping[str, Array]], dict[str, Array]] | None = field(default=None, compare=False)
+    # Processes with equal keys have the same functions, and so share compiled code.
+    key: str = ""
+
+
+class Model:
+    """An immutable description of a model. It holds no data."""
+
+    _registry: ClassVar[dict[str, type["Model"]]] = {}
+    _options: dict[str, Any]
+    _formulas: dict[str, Formula]
+    _priors: dict[str, Any]
+    _fixed: dict[str, float]
+
+    def __init_subclass__(cls) -> None:
+        cls._registry.setdefault(cls.__name__, cls)
+
+    def __init__(self, formulas: Mapping[str, Any], priors: Priors, fixed: Fixed, **options: Any) -> None:
+        for name, given in (("priors", priors), ("fixed", fixed)):
+            if given is not None and not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
+                raise InputError(f"{name} must be a dict whose keys are labels, such as 'p[3]', not {given!r}.")
+        for name, value in (fixed or {}).items():
+            if not isinstance(value, numbers.Real):
+                raise InputError(f"The fixed value of {name} must be one number, not {value!r}.")
+        check_distributions(priors or {})
+        self.__dict__.update(
+            _options=dict(formulas) | options,
+            _formulas={name: parse(text, name) for name, text in formulas.items()},
+            _priors=dict(priors or {}),
+            _fixed={name: float(value) for name, value in (fixed or {}).items()},
+        )
+
+    @property
+    def formulas(self) -> Mapping[str, str]:
+        """Each parameter's formula."""
+        return MappingProxyType({name: formula.text for name, formula in self._formulas.items()})
+
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        """The priors given in place of the defaults."""
+        return MappingProxyType(self._priors)
+
+    @property
+    def fixed(self) -> Mapping[str, float]:
+        """The fixed values."""
+        return MappingProxyType(self._fixed)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A model cannot be changed. Make a new {type(self).__name__} instead.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={value!r}" for name, value in self._shown().items()]
+        if self._priors:
+            parts.append("priors={" + ", ".join(f"{k!r}: {describe_prior(v)}" for k, v in self._priors.items()) + "}")
+        return f"{type(self).__name__}({', '.join(parts + [f'fixed={self._fixed}'] * bool(self._fixed))})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and repr(self) == repr(other) and self._options == other._options
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in self._options.items() if value is not None and value != ()}
+
+    def _process(self, study: Study) -> Process:
+        """The model's matrices for data with these codes."""
+        raise NotImplementedError
+
+    def _spec(self, name: str, *axes: Axis, **options: Any) -> Spec:
+        return Spec(name, self._formulas[name], axes=axes, **options)
+
+    def _survival(self, name: str, *axes: Axis, **options: Any) -> Spec:
+        return self._spec(name, *axes, survival=True, closed=1.0, **options)
+
+    def _movement(self, name: str, states: tuple[str, ...], *before: Axis) -> Spec:
+        return self._spec(name, *before, {"state": states}, {"to": states}, simplex="state", stays=True)
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with other options, priors or fixed values."""
+        return self._rebuild({"priors": self._priors, "fixed": self._fixed} | self._options | changes)
+
+    @classmethod
+    def _rebuild(cls, options: Mapping[str, Any]) -> Self:
+        """The model with these `_options`, priors and fixed values."""
+        return cls(**options)
+
+    def _for_values(self, values: Mapping[str, Any]) -> "Model":
+        """The equivalent model whose parameters are the ones that these values name."""
+        return self
+
+    def _for_mle(self) -> "Model":
+        """The model whose likelihood `mle` maximises."""
+        return self._with(priors=None)
+
+    def _simulated_codes(self, states: Sequence[str]) -> tuple[str, ...]:
+        """The codes of simulated data, given the states that the values and releases name."""
+        return in_order(states) or ("1", "2")
+
+
+def one_code(study: Study) -> tuple[str, ...]:
+    """The code of a model with one kind of encounter: whichever the data use."""
+    return study.codes if len(study.codes) == 1 else ("1",)
+
+
+def state_names(name: str, given: Any) -> tuple[str, ...]:
+    """A user's list of states, as labels."""
+    given = [given] if isinstance(given, str | numbers.Real) else given
+    names = tuple(label(each) for each in given) if hasattr(given, "__iter__") else ("",)
+    if len(set(names)) < len(names) or {"", "0", "."} & set(names):
+        raise InputError(f"{name} must list distinct names other than 0 and '.', not {given!r}.")
+    return names
+
+
+def transients(values: Mapping[str, Array], new: str = "phi[0]", resident: str = "phi[1+]") -> dict[str, Array]:
+    """The share of transients, where survival has two classes by time since marking."""
+    return {"transients": 1 - values[new] / values[resident]} if new in values and resident in values else {}

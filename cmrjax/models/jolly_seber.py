@@ -1,0 +1,137 @@
+"""Jolly-Seber by data augmentation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cmrjax._arrays import Array
+from cmrjax._errors import InputError, unknown, whole
+from cmrjax.design.design import parameter_of
+from cmrjax.design.formulas import Expression, Formula
+from cmrjax.design.grid import Spec
+from cmrjax.likelihoods.entry import arrivals
+from cmrjax.likelihoods.matrices import matrix
+from cmrjax.models.base import Fixed, Model, Priors, Process, Study, one_code
+
+_FORMS = ("superpopulation", "occupancy", "multistate")
+CAUGHT = "_caught"  # in the form without augmentation: n / N_super
+
+
+class JollySeber(Model):
+    """Survival, recruitment and population size, from whole histories.
+
+    Parameters
+    ----------
+    entry : str
+        The formula for `b` in the superpopulation form, and for `gamma` in the others.
+    parameterization : {'superpopulation', 'occupancy', 'multistate'}
+    augment : int, optional
+        The all-zero histories added to each group. By default it is raised until it does not matter.
+    r : str, optional
+        A formula for the recovery of marked animals. Code 2 then means found dead.
+    """
+
+    _augmented = True
+
+    def __init__(
+        self,
+        phi: str = "~ 1",
+        p: str = "~ 1",
+        entry: str = "~ time",
+        *,
+        parameterization: str = "superpopulation",
+        augment: int | None = None,
+        r: str | None = None,
+        priors: Priors = None,
+        fixed: Fixed = None,
+    ) -> None:
+        if parameterization not in _FORMS:
+            raise unknown("parameterization", parameterization, _FORMS)
+        formulas = {"phi": phi, "p": p, "entry": entry} | ({} if r is None else {"r": r})
+        augment = None if augment is None else whole("augment", augment, 0)
+        super().__init__(formulas, priors, fixed, parameterization=parameterization, augment=augment)
+        for name, formula in self._formulas.items():
+            if aged := [each for each in formula.variables if each.lower() in ("age", "cohort")]:
+                raise InputError(
+                    f"The formula for {name} uses {aged[0]}, which is unknown for the animals never caught, and "
+                    "Jolly-Seber models them too. Leave it out, or estimate survival by age with CJS."
+                )
+        if odd := {"id", "trap"} & set(self._formulas["entry"].variables):
+            raise InputError(f"Entry cannot depend on {odd.pop()}: an animal enters once, before it can be caught.")
+
+    def _process(self, study: Study) -> Process:
+        form, dead = self._options["parameterization"], "r" in self._formulas
+        groups = tuple(Expression(name, "factor", (Expression(name),)) for name in study.groups)
+        by_group = Formula("~ " + (":".join(study.groups) or "1"), (groups,), (), groups)
+        entry = self._entry(by_group)
+        sizes = [Spec("inclusion" if self._augmented else CAUGHT, by_group, "study")] * (form == "superpopulation")
+
+        def arrive(v: Any) -> Array:
+            own = getattr(v, entry.name)[-1]
+            return arrivals(own) if not sizes else own * v.inclusion[-1] if self._augmented else own
+
+        return Process(
+            states=("alive", "recovered")[: 1 + dead],
+            codes=("1", "2") if dead else one_code(study),
+            parameters=(
+                self._survival("phi"),
+                self._spec("p", at="occasion", detection=True),
+                *([self._spec("r", closed=0.0)] if dead else []),
+                entry,
+                *sizes,
+            ),
+            transition=lambda v: matrix([[v.phi, (1 - v.phi) * v.r], [0, 0]] if dead else [[v.phi]]),
+            observation=lambda v: matrix([[v.p, 0], [0, 1]] if dead else [[v.p]]),
+            first=lambda v: matrix([[1, 0], [0, 0]] if dead else [[1]]),
+            arrive=arrive,
+            chain=form == "multistate",
+            key=str(self._augmented),
+        )
+
+    def _entry(self, by_group: Formula) -> Spec:
+        """Entry is labelled `b` or `gamma` when it has a free value per occasion, and `entry` otherwise."""
+        formula, shares = self._formulas["entry"], self._options["parameterization"] == "superpopulation"
+        groups = [part.text for part in by_group.components]
+        if not shares and (absent := [part for part in by_group.components if part.text not in formula.variables]):
+            # gamma sets the size of the superpopulation, so every group needs its own.
+            crossed = [(*own, *term) for own in ((), absent) for term in formula.terms]
+            formula = replace(formula, terms=tuple(sorted(crossed, key=len)), components=(*absent, *formula.components))
+        plain = [part.variables[0] for part in formula.components if part.function in ("", "factor", "C")]
+        free = "time" in plain and set(plain) <= {"time", *groups} and len(plain) == len(formula.components)
+        free = free and not formula.random and any(len(term) == len(plain) for term in formula.terms)
+        name = ("b" if shares else "gamma") if free else "entry"
+
+        def known(variables: Any) -> np.ndarray:
+            opens = np.diff(variables["Time"], axis=-2, prepend=-1) > 0
+            return np.where(opens, np.nan, 0)
+
+        return Spec(name, formula, "occasion", simplex="time" if shares else "", known=known, start=0 if shares else -2)
+
+    def _shares(self, keep: Sequence[str], **changes: Any) -> "JollySeber":
+        """The superpopulation form, without priors, and with the fixed values of the parameters to `keep`."""
+        fixed = {name: value for name, value in self._fixed.items() if parameter_of(name) in keep}
+        return self._with(parameterization="superpopulation", priors=None, fixed=fixed, **changes)
+
+    def _for_mle(self) -> "JollySeber":
+        keep = ["phi", "p", "r"] + ["b", "entry"] * (self._options["parameterization"] == "superpopulation")
+        if lost := [name for name in self._fixed if parameter_of(name) not in keep]:
+            raise InputError(f"This likelihood is written with b and N_super, so {lost[0]} cannot be fixed in it.")
+        model = self._shares(keep)
+        model.__dict__["_augmented"] = False
+        return model
+
+    def _for_values(self, values: Mapping[str, Any]) -> "JollySeber":
+        named = {parameter_of(str(name)) for name in values}
+        shares, model = self._options["parameterization"] == "superpopulation", self
+        if "entry" not in named and not (named & {"gamma"} and not shares):
+            if "b" in named and (not shares or "time" not in self._formulas["entry"].variables):
+                model = self._shares(("phi", "p", "r"), entry="~ time")
+            elif "gamma" in named and "b" not in named:
+                return self._with(parameterization="occupancy", entry="~ time", priors=None)
+        sized = "N_super" in named and "inclusion" not in named
+        return model._for_mle() if sized and model._options["parameterization"] == "superpopulation" else model
+
+    def _simulated_codes(self, states: Sequence[str]) -> tuple[str, ...]:
+        return ("1",)

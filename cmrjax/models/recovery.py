@@ -1,0 +1,50 @@
+"""Dead recoveries."""
+
+from typing import Any
+
+from cmrjax._arrays import Array
+from cmrjax._errors import InputError, unknown
+from cmrjax.likelihoods.matrices import matrix
+from cmrjax.models.base import Fixed, Model, Priors, Process, Study
+
+
+class Recovery(Model):
+    """Survival `s` of marked animals that are only ever met again dead.
+
+    In Seber's parameterization a dead animal is found with `r`. Brownie's has `f = (1 - s) r` in its place, whose
+    formula is `f` (or `r`).
+    """
+
+    def __init__(
+        self,
+        s: str = "~ 1",
+        r: str = "~ 1",
+        *,
+        parameterization: str = "seber",
+        f: str | None = None,
+        priors: Priors = None,
+        fixed: Fixed = None,
+    ) -> None:
+        if parameterization not in ("seber", "brownie"):
+            raise unknown("parameterization", parameterization, ("seber", "brownie"))
+        if f is not None and (parameterization == "seber" or r != "~ 1"):
+            raise InputError("f takes the place of r in Brownie's form: Recovery(f=..., parameterization='brownie').")
+        found = {"r": r} if parameterization == "seber" else {"f": r if f is None else f}
+        super().__init__({"s": s} | found, priors, fixed, parameterization=parameterization)
+
+    def _process(self, study: Study) -> Process:
+        seber = "r" in self._formulas
+
+        def transition(v: Any) -> Array:
+            return matrix([[v.s, (1 - v.s) * v.r if seber else v.f], [0, 0]])
+
+        return Process(
+            states=("alive", "recovered"),
+            codes=("1",),
+            # Chains start where s + f is below 1.
+            parameters=(self._survival("s"), self._spec("r", closed=0.0) if seber else self._spec("f", closed=0.0, start=-3)),
+            transition=transition,
+            observation=lambda v: matrix([[0], [1]]),
+            first=lambda v: matrix([[1], [0]]),
+            recoveries=True,
+        )
