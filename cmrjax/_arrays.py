@@ -129,6 +129,11 @@ class Gather:
             inverse[np.arange(width) < counts[:, None]] = order
         return cls(np.maximum(flat, 0).astype(np.int32), inverse, index.shape)
 
+    @property
+    def scatters(self) -> bool:
+        """Whether the index is so lopsided that its gradient is left to a scatter after all."""
+        return self.index is not None and self.inverse is None
+
     def __call__(self, values: Array) -> Array:
         """Index the first axis."""
         if self.index is not None:

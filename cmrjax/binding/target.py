@@ -33,6 +33,11 @@ class Target:
     process: Process = static()
     occasions: int = static()
 
+    @property
+    def shape(self) -> tuple[int]:
+        """The shape of the sampler's coordinates."""
+        return (sum(prior.size for prior in self.transform.priors if prior is not None),)
+
     def grids(self, values: Sequence[Array]) -> dict[str, Array]:
         """The parameters on their grids."""
         draws, nodes = values[0].shape[1], self.nodes

@@ -11,6 +11,7 @@ from cmrjax.data.factors import Factor, Variable, as_factor, in_order, mapped
 from cmrjax.data.occasions import Occasions
 from cmrjax.data.pooling import Pool, join
 from cmrjax.design.grid import Grid, Spec
+from cmrjax.likelihoods.matrices import pick
 
 DESIGN_VARIABLES = ("time", "Time", "age", "Age", "cohort", "Cohort", "period", "trap", "id")
 TRAP = ("seen", "unseen")
@@ -103,7 +104,7 @@ class Variables(Mapping[str, Variable]):
                     return Factor(self.along(position, np.arange(len(axis[name]))), axis[name])
             if name == "trap":
                 return Factor(self.along(-3, np.arange(2)), TRAP)
-            self._found[name] = mapped(self._by_occasion(name), self.timed)
+            self._found[name] = self._age(name) if name in ("age", "Age") else mapped(self._by_occasion(name), self.timed)
         return self._found[name]
 
     def along(self, axis: int, values: np.ndarray) -> np.ndarray:
@@ -125,22 +126,22 @@ class Variables(Mapping[str, Variable]):
         named = [f"{name} {levels[k]}" for axis, k in zip(axes, states, strict=False) for name, levels in [*axis.items()][:1]]
         return f"in {self.calendar.pool.name(self.units.row[unit])} at " + ", ".join([f"occasion {label}", *named])
 
+    def _age(self, name: str) -> Variable:
+        since = np.maximum(self.calendar.elapsed - self._by_occasion("Cohort"), 0)
+        age = self.timed((self.units.age + since).round(9))
+        if self.spec.ages:
+            age = np.where(np.isnan(own := self.along(0, np.array(self.spec.ages))), age, own)
+        return as_factor(age) if name == "age" else age
+
     def _by_occasion(self, name: str) -> Variable:
         calendar, units = self.calendar, self.units
         if name in ("time", "Time"):
             return Factor(calendar.time, calendar.levels) if name == "time" else calendar.elapsed
         if name == "period":
             return as_factor(calendar.table(lambda own: np.cumsum(own.opens), calendar.count))
-        if name in DESIGN_VARIABLES:
-            assert units.cohort is not None and units.age is not None
-            column = np.minimum(np.arange(len(units.cohort)), calendar.elapsed.shape[1] - 1)
-            began = calendar.elapsed[units.cohort, column][None]
-            if name == "cohort":
-                return Factor(calendar.time[units.cohort, np.minimum(column, calendar.time.shape[1] - 1)][None], calendar.levels)
-            if name == "Cohort":
-                return began
-            age = (units.age + np.maximum(calendar.elapsed - began, 0)).round(9)
-            return as_factor(age) if name == "age" else age
+        if name in ("cohort", "Cohort"):
+            began = pick((calendar.time if name == "cohort" else calendar.elapsed)[:, None], units.cohort, 0, np.arange(len(units.row)))
+            return Factor(began[None], calendar.levels) if name == "cohort" else began[None]
         return units.covariates[name] if name in units.covariates else calendar.covariate(name, self.spec)
 
 

@@ -34,6 +34,7 @@ class Spec:
     known: Callable[[Variables], np.ndarray] | None = None  # structural values; NaN where free
     start: float = 0.0  # the logit around which chains start
     ordered: bool = False  # ascending in `state`
+    ages: tuple[float, ...] = ()  # an age at which each state counts, whatever the animal's own; NaN for its own
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ _STATES = ("juvenile", "nonbreeder", "breeder")
 class Recruitment(Model):
     """Codes 1 juvenile, 2 non-breeder, 3 breeder. A survivor starts to breed with `alpha`, surely at `breeds_by`.
 
-    Animals marked as non-breeders are at least 1, and those marked as breeders are in the oldest class.
+    Age tells non-breeders apart: every breeder counts as the oldest class. One marked as a non-breeder is at least 1.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class Recruitment(Model):
         breeds_by = self._options["breeds_by"]
         parts = [part for formula in self._formulas.values() for part in formula.components]
         classes = [part.arguments[-1].number for part in parts if part.function == "bins" and part.variables == ("Age",)]
-        youngest = np.array([0, 0, 1, max([breeds_by, *classes])])
+        ages = (np.nan, np.nan, max([breeds_by, *classes]))
 
         def transition(v: Any) -> Array:
             young = [[0, v.phi[k] * (1 - v.alpha[k]), v.phi[k] * v.alpha[k]] for k in (0, 1)]
@@ -49,13 +49,13 @@ class Recruitment(Model):
             states=_STATES,
             codes=("1", "2", "3"),
             parameters=(
-                self._survival("phi", axis),
+                self._survival("phi", axis, ages=ages),
                 self._spec("alpha", axis, at="recapture", known=surely),
-                self._spec("p", axis, at="recapture"),
+                self._spec("p", axis, at="recapture", ages=ages),
             ),
             transition=transition,
             observation=lambda v: v.p[:, None] * constant(np.eye(3)),
             first=lambda v: constant(np.eye(3)),
             closes=False,
-            ages=lambda event, age: np.maximum(age, youngest[event]),
+            ages=lambda event, age: np.where(event == 3, 0, np.maximum(age, event == 2)),
         )

@@ -1,0 +1,115 @@
+"""Compiling a function of a density once per structure and shape, and keeping it in the process and on disk."""
+
+import hashlib
+import os
+import platform
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from cmrjax.engine import disk
+
+_KEPT = 48
+_compiled: OrderedDict[Any, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+def signature(density: Any) -> tuple[Any, ...]:
+    """What must be equal for two densities to share compiled code."""
+    leaves, structure = jax.tree.flatten(density)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def program(
+    function: Callable[..., Any], density: Any, lanes: int | None, devices: Sequence[Any], platform: str
+) -> Callable[..., Any]:
+    """`function(density, *arrays)` as a function of the density's leaves, mapped over `lanes` if there are any."""
+    structure = jax.tree.structure(density)
+
+    def single(leaves: list[Any], *arrays: Any) -> Any:
+        return function(jax.tree.unflatten(structure, leaves), *arrays)
+
+    def whole(*arguments: Any) -> Any:
+        # XLA's CPU runtime otherwise interprets a loop operation by operation, which is ten times slower.
+        return set_xla_metadata(jax.jit(single)(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    if lanes is None:
+        return whole if platform == "cpu" and _is_small(density) else single
+    if len(devices) == 1:
+        return jax.vmap(single)
+    lane = jax.sharding.PartitionSpec("lane")
+    return jax.shard_map(jax.vmap(single), mesh=placement(devices).mesh, in_specs=lane, out_specs=lane, check_vma=False)
+
+
+def placement(devices: Sequence[Any]) -> Any:
+    """Where arguments live: on the one device, or split by lane over several."""
+    if len(devices) == 1:
+        return jax.sharding.SingleDeviceSharding(devices[0])
+    return jax.sharding.NamedSharding(jax.sharding.Mesh(np.array(devices), ("lane",)), jax.sharding.PartitionSpec("lane"))
+
+
+def compiled(
+    function: Callable[..., Any], density: Any, shapes: Sequence[tuple[int, ...]], lanes: int | None, devices: Sequence[Any]
+) -> Any:
+    """`program`, compiled for float64 arrays of `shapes`. Call it under `jax.enable_x64`."""
+    key = (function, signature(density), tuple(shapes), lanes, tuple(devices))
+    with _lock, jax.enable_x64(True):
+        if key not in _compiled:
+            _compiled[key] = _build(function, density, shapes, lanes, devices)
+            if len(_compiled) > _KEPT:
+                _compiled.popitem(last=False)
+        _compiled.move_to_end(key)
+        return _compiled[key]
+
+
+def _is_small(density: Any) -> bool:
+    """Whether to compile whole. Large arrays gain nothing by it, and may need a scatter, which it cannot hold."""
+    return not any(getattr(node, "scatters", False) for node in jax.tree.leaves(density, lambda n: hasattr(n, "scatters")))
+
+
+def _build(function: Any, density: Any, shapes: Sequence[tuple[int, ...]], lanes: int | None, devices: Sequence[Any]) -> Any:
+    def spec(shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
+        return jax.ShapeDtypeStruct(shape if lanes is None else (lanes, *shape), dtype, sharding=placement(devices))
+
+    arguments = ([spec(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(density)], *map(spec, shapes))
+    key = _disk_key(function, density, arguments, devices) if disk.folder() else None
+    if key and (content := disk.load(key)):
+        with suppress(Exception):  # an entry that this machine cannot load is simply replaced
+            trees = jax.tree.structure((arguments, {})), jax.tree.structure(0)
+            return serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
+    options = {"xla_backend_optimization_level": int(os.environ.get("OPT", 2))} | eval(os.environ.get("XO", "{}"))
+    result = jax.jit(program(function, density, lanes, devices, devices[0].platform)).lower(*arguments).compile(options)
+    if key:
+        with suppress(Exception):  # not every backend can serialise
+            disk.store(key, serialize_executable.serialize(result)[0])
+    return result
+
+
+def _disk_key(function: Any, density: Any, arguments: Any, devices: Sequence[Any]) -> str:
+    """Hash what the density computes, with its constants, and everything else that shapes the machine code."""
+    size = jax.ShapeDtypeStruct(density.shape, np.float64)
+    text = jax.jit(lambda density, x: density(x), keep_unused=True).lower(density, size).as_text()
+    hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
+    shapes = [(each.shape, each.dtype) for each in jax.tree.leaves(arguments)]
+    parts = (function.__qualname__, text, shapes, hardware, os.environ.get("XLA_FLAGS"), _installation())
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+@cache
+def _installation() -> str:
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+    processor = platform.machine()
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor = next((line for line in lines if line.startswith(("flags", "Features"))), processor)
+    versions = [version(name) for name in ("jax", "jaxlib", "blackjax")]
+    return repr((source.hexdigest(), processor, platform.system(), platform.python_version(), versions))

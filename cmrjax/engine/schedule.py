@@ -1,0 +1,150 @@
+"""The course of one fit: dispersed starts, warm-up, and sampling.
+
+`schedule` is a generator that yields one `Request` per chain and is sent the `Run`s. It neither knows nor cares
+whether threads or one vectorised call carry them out, or whether other fits share that call.
+"""
+
+import time
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cmrjax.engine import metric
+from cmrjax.engine.kernel import BUFFER, NOWHERE, STATS, Request, Run, Tuning
+
+_LP, _ACCEPT, _DIVERGED, _STEPS = (STATS.index(name) for name in ("lp", "acceptance_rate", "diverging", "n_steps"))
+_WINDOWS = (10, 15, 25, 50, 75)
+_MORE_WINDOWS = (125, 250, 250)
+_SETTLE = 50
+_RETRIES = 2
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`warmup` is None for as long as the metric takes to settle."""
+
+    chains: int
+    draws: int
+    warmup: int | None
+    target_accept: float
+
+
+class Draws(NamedTuple):
+    """Coordinates (chain, draw, coordinate), and the sampler's statistics (chain, draw)."""
+
+    x: np.ndarray
+    stats: dict[str, np.ndarray]
+    warmup: int
+    seconds: dict[str, float]
+
+
+class Round(NamedTuple):
+    """What the chains should do next, and the share of the whole fit that is done before and after."""
+
+    requests: list[Request]
+    done: tuple[float, float]
+    sampling: bool
+
+
+Schedule = Generator[Round, list[Run], Draws]
+
+
+class NoStart(RuntimeError):
+    """The density is not finite anywhere near the starting region."""
+
+
+class _Chains:
+    """The chains' positions, and the tuning that they share."""
+
+    def __init__(self, centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np.random.Generator) -> None:
+        self.settings, self.keys = settings, rng.integers(2**32, size=(settings.chains, 2))
+        self.x = centre + spread * rng.uniform(-1, 1, (settings.chains, len(centre)))
+        self.factor = metric.initial(np.ones(len(centre)), np.zeros((1, len(centre))))
+        self.step_size, self.iteration, self.drawn = 0.5 / len(centre) ** 0.25, 0, 0
+        self.expected = sum(_WINDOWS) + _SETTLE if settings.warmup is None else settings.warmup
+
+    def run(self, count: int, gain: float = 0.0, sampling: bool = False) -> Generator[Round, list[Run], Run]:
+        """Advance every chain. Returns their runs stacked, without the starting points unless `count` is 0."""
+        options = (Tuning.at(self.step_size), self.iteration, count, self.settings.target_accept, gain)
+        requests = [Request(z, self.factor, key, *options) for z, key in zip(metric.to_z(self.factor, self.x), self.keys, strict=True)]
+        before = self.expected + self.drawn if sampling else self.iteration
+        limit, total = self.expected + sampling * self.settings.draws, self.expected + self.settings.draws
+        runs = yield Round(requests, (min(before, limit) / total, min(before + count, limit) / total), sampling)
+        z, gradient, stats = (np.stack([run[k][count > 0 :] for run in runs]) for k in range(3))
+        self.x, self.iteration = metric.to_x(self.factor, z[:, -1]), self.iteration + count
+        if gain:
+            self.step_size = float(np.exp(np.mean([run.tuning.log_x_avg for run in runs])))
+        return Run(z, gradient, stats, Tuning.at(self.step_size))
+
+    def window(self, count: int, early: bool) -> Generator[Round, list[Run], float]:
+        """Adapt the step size, then the metric. Returns the factor by which the metric changed most."""
+        runs = []
+        for at in range(0, count, BUFFER):
+            runs.append((yield from self.run(min(BUFFER, count - at), gain=10 if early else 5)))
+        z, gradient, stats = (np.concatenate([run[k] for run in runs], 1) for k in range(3))
+        # A chain far below the best is in a mode with no mass worth having, or has not arrived: it starts again
+        # from another chain's past. Modes of comparable height stay, for R-hat to report.
+        level = stats[:, count // 2 :, _LP].mean(1)
+        good = early | (level > level.max() - 20 - 3 * np.sqrt(z.shape[2]))
+        self.x[~good] = metric.to_x(self.factor, z[level.argmax(), count // 2])
+        before, self.factor = self.factor, metric.refined(self.factor, z[good, early * count // 3 :], gradient[good, early * count // 3 :])
+        change = np.linalg.svd(np.linalg.solve(before, self.factor), compute_uv=False) if before.ndim == 2 else self.factor / before
+        most = float(np.exp(abs(np.log(change)).max()))
+        if most > 3:
+            self.step_size = 0.8 / z.shape[2] ** 0.25
+        return most
+
+
+def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np.random.Generator) -> Schedule:
+    """Warm up, then sample. After a divergence, sampling starts again with half the step size, twice at most."""
+    began, chains = time.perf_counter(), _Chains(centre, spread, settings, rng)
+    for attempt in range(1, 31):
+        start = yield from chains.run(0)
+        lost = (start.stats[:, 0, _LP] <= NOWHERE) | ~np.isfinite(start.gradient[:, 0]).all(1)
+        if not lost.any():
+            break
+        chains.x[lost] = centre + spread * rng.uniform(-1, 1, chains.x[lost].shape) * 0.8**attempt
+    else:
+        raise NoStart("The log density is not finite at any starting point. Check the priors and fixed values.")
+    chains.factor = metric.initial(spread, start.gradient[:, 0])
+
+    windows, settle = _plan(settings.warmup)
+    change = 1.0
+    for number, count in enumerate(windows):
+        change = yield from chains.window(count, early=number < 3)
+    for count in _MORE_WINDOWS if settings.warmup is None else ():
+        if change > 1.5:
+            change = yield from chains.window(count, early=False)
+    if settle:
+        yield from chains.run(settle, gain=2.5)
+    warmup, middle = chains.iteration, time.perf_counter()
+
+    runs: list[Run] = []
+    retries = _RETRIES * bool(settle)
+    while chains.drawn < settings.draws:
+        runs.append((yield from chains.run(min(BUFFER, settings.draws - chains.drawn), sampling=True)))
+        chains.drawn += runs[-1].z.shape[1]
+        if retries and runs[-1].stats[..., _DIVERGED].any():
+            runs, retries, chains.drawn, chains.step_size = [], retries - 1, 0, chains.step_size / 2
+            warmup, middle = chains.iteration, time.perf_counter()
+    z, table = (np.concatenate([run[k] for run in runs], 1) for k in (0, 2))
+    kinds = {"diverging": bool, "n_steps": int, "tree_depth": int}
+    stats = {name: table[..., k].astype(kinds.get(name, float)) for k, name in enumerate(STATS)}
+    stats["step_size"] = np.full(table.shape[:2], chains.step_size)
+    seconds = {"warmup": middle - began, "sample": time.perf_counter() - middle}
+    return Draws(metric.to_x(chains.factor, z), stats, warmup, seconds)
+
+
+def _plan(warmup: int | None) -> tuple[list[int], int]:
+    """The lengths of the metric's windows, and of the last stretch that tunes only the step size."""
+    if warmup is None:
+        return list(_WINDOWS), _SETTLE
+    settle = min(max(warmup // 5, min(warmup, 10)), BUFFER)
+    windows, left = list[int](), warmup - settle
+    while left >= 5:
+        count = _WINDOWS[len(windows)] if len(windows) < len(_WINDOWS) else 2 * windows[-1]
+        windows.append(left if left < 2 * count else count)
+        left -= windows[-1]
+    return windows, settle + left

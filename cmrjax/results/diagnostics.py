@@ -1,0 +1,73 @@
+"""Rank-normalised R-hat and effective sample sizes (Vehtari et al. 2021), for all labels at once.
+
+They agree with ArviZ's, which takes longer to import than most fits take to run.
+"""
+
+from functools import lru_cache
+from statistics import NormalDist
+
+import numpy as np
+
+
+def convergence(draws: np.ndarray, tails: bool = True) -> dict[str, np.ndarray]:
+    """`ess_bulk`, `ess_tail` and `r_hat` of (label, chain, draw). NaN for constants, and for under 4 draws."""
+    found = {name: np.full(len(draws), np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
+    flat = draws.reshape(len(draws), -1)
+    varying = np.flatnonzero(np.isfinite(flat).all(1) & (np.ptp(flat, axis=1) > 1e-14) & (draws.shape[2] >= 4))
+    half, step = draws.shape[2] // 2, max(1, 100_000 // flat.shape[1])
+    for rows in (varying[at : at + step] for at in range(0, len(varying), step)):
+        split = np.concatenate([draws[rows, :, :half], draws[rows, :, -half:]], 1)
+        scores, median = _normal_scores(split)
+        folded, _ = _normal_scores(abs(split - median[:, None, None]))
+        with np.errstate(all="ignore"):
+            found["ess_bulk"][rows] = _effective_size(scores)
+            found["r_hat"][rows] = np.fmax(_r_hat(scores), _r_hat(folded))
+            if tails:
+                ends = np.quantile(flat[rows], [0.05, 0.95], axis=1)[..., None, None]
+                found["ess_tail"][rows] = np.minimum(*(_effective_size((split <= end) * 1.0) for end in ends))
+    return found
+
+
+@lru_cache(maxsize=8)
+def _scores_by_rank(count: int) -> np.ndarray:
+    """The normal score of every rank that ties can give: 1, 1.5, 2, ..., count."""
+    inverse = NormalDist().inv_cdf
+    return np.array([inverse((rank - 0.375) / (count + 0.25)) for rank in np.arange(2, 2 * count + 1) / 2])
+
+
+def _normal_scores(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Draws replaced by the normal scores of their ranks, and their medians."""
+    flat = draws.reshape(len(draws), -1)
+    count = flat.shape[1]
+    order = (flat.argsort(1) + np.arange(len(flat))[:, None] * count).ravel()
+    ranked = flat.ravel()[order]
+    opens = np.append(True, ranked[1:] != ranked[:-1])
+    opens[::count] = True
+    first = np.flatnonzero(opens)
+    ties = np.diff(first, append=len(ranked))
+    scores = np.empty(len(ranked))
+    scores[order] = np.repeat(_scores_by_rank(count)[2 * (first % count) + ties - 1], ties)
+    return scores.reshape(draws.shape), (ranked[count // 2 :: count] + ranked[(count - 1) // 2 :: count]) / 2
+
+
+def _r_hat(draws: np.ndarray) -> np.ndarray:
+    count = draws.shape[2]
+    return np.sqrt(draws.mean(2).var(1, ddof=1) / draws.var(2, ddof=1).mean(1) + (count - 1) / count)
+
+
+def _effective_size(draws: np.ndarray) -> np.ndarray:
+    """Geyer's initial monotone sequence of paired autocorrelations."""
+    _, chains, count = draws.shape
+    means = draws.mean(2, keepdims=True)
+    spectrum = np.fft.rfft(draws - means, 2 * count)
+    covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1))[:, :count] / count
+    within = covariance[:, :1] * count / (count - 1)
+    rho = 1 - (within - covariance) / (covariance[:, :1] + means.var(1, ddof=1))
+    rho[:, 0] = 1
+    many = max((count - 1) // 2, 1)
+    pairs = rho[:, 0 : 2 * many : 2] + rho[:, 1 : 2 * many : 2]
+    last = np.where((pairs <= 0).any(1), (pairs <= 0).argmax(1), many - 1)
+    summed = (np.minimum.accumulate(pairs, 1) * (np.arange(many) < last[:, None])).sum(1)
+    even, pair = rho[np.arange(len(rho)), 2 * last], pairs[np.arange(len(rho)), last]
+    tau = -1 + 2 * summed + np.where(pair >= 0, even, np.maximum(even, 0))
+    return chains * count / np.where(covariance[:, 0] > 0, np.maximum(tau, 1 / np.log10(chains * count)), 1)
