@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cmrjax.data.marray import MArray
     from cmrjax.data.read import read
     from cmrjax.fitting import fit, likelihood, log_likelihood, mle
+    from cmrjax.loading import load
     from cmrjax.models.age_classes import AgeClasses
     from cmrjax.models.cjs import CJS
     from cmrjax.models.disease import Disease
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from cmrjax.models.trap_response import TrapResponse
     from cmrjax.models.unknown_state import UnknownState
     from cmrjax.results.comparison import compare
-    from cmrjax.results.fit import Fit, load
+    from cmrjax.results.fit import Fit
     from cmrjax.results.goodness import goodness_of_fit
     from cmrjax.results.mle import MLE
     from cmrjax.studies.simulation import simulate
@@ -45,6 +46,7 @@ _HOMES = {
     "data.marray": ["MArray"],
     "data.read": ["read"],
     "fitting": ["fit", "likelihood", "log_likelihood", "mle"],
+    "loading": ["load"],
     "models.age_classes": ["AgeClasses"],
     "models.cjs": ["CJS"],
     "models.disease": ["Disease"],
@@ -60,7 +62,7 @@ _HOMES = {
     "models.trap_response": ["TrapResponse"],
     "models.unknown_state": ["UnknownState"],
     "results.comparison": ["compare"],
-    "results.fit": ["Fit", "load"],
+    "results.fit": ["Fit"],
     "results.goodness": ["goodness_of_fit"],
     "results.mle": ["MLE"],
     "studies.simulation": ["simulate"],

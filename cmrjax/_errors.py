@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Bad data, formulas, labels or options. The message says what, where, and how to mend it."""
 
 
+class UnknownName(InputError):
+    """A name that does not exist, whatever the data happen to hold."""
+
+
 class ConvergenceWarning(UserWarning):
     """A result that should not be trusted as it stands. The message says what to try."""
 
@@ -26,7 +30,7 @@ def unknown(kind: str, name: object, valid: Iterable[object], where: str = "") -
     close = [each for each in names if each.lower() == str(name).lower()]
     close = close or difflib.get_close_matches(str(name), names[:1000], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    return InputError(f"Unknown {kind} {name!r}{where}.{hint} The choices are: {listing(names)}.")
+    return UnknownName(f"Unknown {kind} {name!r}{where}.{hint} The choices are: {listing(names)}.")
 
 
 def whole(name: str, value: object, least: int) -> int:

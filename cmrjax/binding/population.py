@@ -116,6 +116,28 @@ def crowded(problem: Problem, labelled: Mapping[str, np.ndarray]) -> np.ndarray:
     return (sizes - problem.target.caught >= 0.9 * np.asarray(problem.target.augment)).mean(0) > 0.001
 
 
+def reported(problem: Problem, values: np.ndarray, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
+    """Every label of a result: the design's, and an open population's (given `rng`, its posterior counts)."""
+    found = {name: own for name, own in problem.design.labelled(values).items() if parameter_of(name) != CAUGHT}
+    if problem.population:
+        derived = expected(problem, values) if rng is None else posterior(problem, values, rng)
+        found |= {name: own for name, own in derived.items() if name not in found}
+    return found
+
+
+def label_table(problem: Problem, name: str) -> dict[str, dict[str, str]]:
+    """The group and time of every label that a reported quantity can have."""
+    covariates, occasions = problem.pool.units.covariates, problem.calendar.sets[0]
+    factors = {key: as_factor(values) for key, values in covariates.items()}
+    groups = {
+        group: {key: f.levels[f.codes[0, unit]] for key, f in factors.items()}
+        for unit, group in enumerate(group_names(problem))
+    }
+    groups |= {"": dict.fromkeys(covariates, "all")} if name in COUNTS else {}
+    times = [""] if name in ("N_super", "inclusion") else occasions.labels
+    return {_label(name, group, t): row | ({"time": t} if t else {}) for group, row in groups.items() for t in times}
+
+
 def values_of(problem: Problem, given: Any, rng: np.random.Generator | None = None) -> Array:
     """A user's values as (label, 1). Reported quantities that are not parameters are passed over."""
     if not hasattr(given, "items"):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from cmrjax._arrays import Array, bucket
@@ -97,6 +98,23 @@ class Problem:
         """The log-likelihood of one draw, by the forward filter."""
         rest = self.target.never_caught(self.design.split(values), self.matrices(values))
         return float(self.pointwise(values)[0] @ self.pool.weight + np.sum(rest))
+
+    def released(self) -> np.ndarray:
+        """Which encounters, (history, occasion), put an animal at large with a later occasion to come."""
+        pool, reveal, time = self.pool, self.structure.reveal, np.arange(self.calendar.count)
+        alive = np.ones(len(self.process.codes) + 1, bool) if reveal is None else reveal.later < reveal.live
+        ends = np.array([data.n_occasions for data in pool.sets])[pool.units.dataset[pool.unit]] - 1
+        before = time < np.where(pool.removed, pool.last, ends)[:, None]
+        return before & ((time == pool.first[:, None]) | ((pool.events > 0) & alive[pool.events]))
+
+    def releases(self) -> float:
+        """The number of releases."""
+        return float(self.pool.weight @ self.released().sum(1))
+
+    def workload(self) -> int:
+        """Roughly how many numbers one gradient handles. It depends only on the shapes of the target's arrays."""
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.target))
+        return numbers * len(self.target.weights) + 20 * self.design.size
 
     def derived(self, labelled: Mapping[str, Array]) -> dict[str, Array]:
         """Quantities that are reported only when asked for by name."""

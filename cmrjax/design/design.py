@@ -97,6 +97,10 @@ class Design:
         """Coordinates (coordinate, 1) of a moderate point with no special symmetry."""
         return (self.centre + self.spread * np.random.default_rng(seed).uniform(-0.8, 0.8, self.size))[:, None]
 
+    def random_coordinates(self) -> np.ndarray:
+        """Which coordinates are random effects of time or a group, or their standard deviations."""
+        return np.concatenate([np.arange(len(each.centre)) >= len(each.centre) - each.random for each in self.layouts])
+
     def labelled(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Every label's draws: the values, the cells that a regression on factors implies, and the constants."""
         found: dict[str, np.ndarray] = {}

@@ -47,7 +47,7 @@ class Linear:
     known: Array | None
     row: tuple[Array, Array] | None  # of a simplex: the cells that have a predictor, and each row's free mass
     levels: tuple[int, ...] = static()
-    individual: bool = static()  # the last standard deviation is that of (1 | id)
+    individual: bool = static()  # the first standard deviation is that of (1 | id)
     sum_axis: int | None = static()
     ndim: int = static()
 
@@ -57,9 +57,9 @@ class Linear:
         eta = lib.zeros_like(column[0])
         for term in self.terms:
             eta, at = eta + (column[at : at + len(term)] * _with_node(term)).sum(0), at + len(term)
-        at += len(self.effects)
         if self.individual:
             eta, at = eta + column[at] * nodes[:, None], at + 1
+        at += len(self.effects)
         for gather, levels in zip(self.effects, self.levels, strict=True):
             eta, at = eta + gather(values[at : at + levels]).swapaxes(-1, -2), at + levels
         if self.row is None:
@@ -86,7 +86,8 @@ class Layout(ABC):
     cells: Cells | None = None
     centre: np.ndarray = np.zeros(0)
     spread: np.ndarray = np.zeros(0)
-    individual: bool = False
+    individual: bool = False  # it has (1 | id)
+    random: int = 0  # the number of its last coordinates that belong to other random effects
 
     def __init__(self, grid: Grid, evaluator: Evaluator) -> None:
         self.grid, self.evaluator, self.name = grid, evaluator, grid.spec.name

@@ -42,7 +42,7 @@ class Regression(Layout):
         self._columns = self._independent([column for term in formula.terms for column in self._expand(term, grid)])
         self._groupings = {term: self._cells(term, self._active) for term in formula.random if term != _INDIVIDUAL}
         self.individual = _INDIVIDUAL in formula.random
-        terms = [*self._groupings, *[_INDIVIDUAL] * self.individual]
+        terms = [*[_INDIVIDUAL] * self.individual, *self._groupings]
         coefficients = [f"{self.name}:{column.name}" for column in self._columns]
         sds = [f"{self.name}:sd({term_name(term)})" for term in terms]
         effects = [name for term, own in self._groupings.items() for name in own.labels(f"{self.name}:re({term_name(term)})")]
@@ -163,9 +163,10 @@ class Regression(Layout):
                 slots.append(Slot(name, "slope" if k < count else "sd", priors.get(name)))
         free = [k for k, name in enumerate(names) if name not in fixed]
         offset = np.array([fixed.get(name, 0.0) for name in names])[:, None]
-        effects = tuple((count + k, len(cells.names)) for k, cells in enumerate(self._groupings.values()))
+        effects = tuple((count + self.individual + k, len(cells.names)) for k, cells in enumerate(self._groupings.values()))
         prior = Coefficients(Scalars.of([slots[k] for k in free]), matrix[:, free], offset, effects)
         self.prior, extra = prior, prior.size - len(free)
+        self.random = extra + sum(k >= count + self.individual for k in free)
         centre = [{"logit": self.grid.spec.start, "sd": -2.0 * (slots[k].prior is None)}.get(slots[k].kind, 0) for k in free]
         narrow = np.array([1.0 if slot.kind != "slope" else 0.5 for slot in slots])
         self.centre, self.spread = np.append(centre, np.zeros(extra)), np.append((spread * narrow)[free], np.ones(extra))

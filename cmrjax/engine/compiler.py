@@ -20,6 +20,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from cmrjax.engine import disk
 
 _KEPT = 48
+_WHOLE = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a single kernel cannot call XLA's library of reductions
 _compiled: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -31,7 +32,7 @@ def signature(density: Any) -> tuple[Any, ...]:
 
 
 def program(
-    function: Callable[..., Any], density: Any, lanes: int | None, devices: Sequence[Any], platform: str
+    function: Callable[..., Any], density: Any, lanes: int | None = None, devices: Sequence[Any] = ()
 ) -> Callable[..., Any]:
     """`function(density, *arrays)` as a function of the density's leaves, mapped over `lanes` if there are any."""
     structure = jax.tree.structure(density)
@@ -39,13 +40,9 @@ def program(
     def single(leaves: list[Any], *arrays: Any) -> Any:
         return function(jax.tree.unflatten(structure, leaves), *arrays)
 
-    def whole(*arguments: Any) -> Any:
-        # XLA's CPU runtime otherwise interprets a loop operation by operation, which is ten times slower.
-        return set_xla_metadata(jax.jit(single)(*arguments), xla_cpu_small_call="true", inlineable="false")
-
     if lanes is None:
-        return whole if platform == "cpu" and _is_small(density) else single
-    if len(devices) == 1:
+        return single
+    if len(devices) <= 1:
         return jax.vmap(single)
     lane = jax.sharding.PartitionSpec("lane")
     return jax.shard_map(jax.vmap(single), mesh=placement(devices).mesh, in_specs=lane, out_specs=lane, check_vma=False)
@@ -72,9 +69,18 @@ def compiled(
         return _compiled[key]
 
 
-def _is_small(density: Any) -> bool:
-    """Whether to compile whole. Large arrays gain nothing by it, and may need a scatter, which it cannot hold."""
-    return not any(getattr(node, "scatters", False) for node in jax.tree.leaves(density, lambda n: hasattr(n, "scatters")))
+def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Have XLA turn a function, loops and all, into one piece of machine code.
+
+    Its CPU runtime otherwise steps through a loop operation by operation, which for a small model is ten times slower.
+    Marking the call does what the XLA_FLAGS threshold for small loops does, without touching users' other programs.
+    """
+    return lambda *arguments: set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+
+def _scatters(density: Any) -> bool:
+    """Whether the gradient needs a scatter, which a single kernel cannot hold."""
+    return any(getattr(node, "scatters", False) for node in jax.tree.leaves(density, lambda n: hasattr(n, "scatters")))
 
 
 def _build(function: Any, density: Any, shapes: Sequence[tuple[int, ...]], lanes: int | None, devices: Sequence[Any]) -> Any:
@@ -87,8 +93,11 @@ def _build(function: Any, density: Any, shapes: Sequence[tuple[int, ...]], lanes
         with suppress(Exception):  # an entry that this machine cannot load is simply replaced
             trees = jax.tree.structure((arguments, {})), jax.tree.structure(0)
             return serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
-    options = {"xla_backend_optimization_level": int(os.environ.get("OPT", 2))} | eval(os.environ.get("XO", "{}"))
-    result = jax.jit(program(function, density, lanes, devices, devices[0].platform)).lower(*arguments).compile(options)
+    result = None
+    if lanes is None and devices[0].platform == "cpu" and not _scatters(density) and not os.environ.get("NOWHOLE"):
+        with suppress(jax.errors.JaxRuntimeError):  # these are XLA's internals: if it refuses, the plain way works
+            result = jax.jit(_as_one_kernel(program(function, density))).lower(*arguments).compile(_WHOLE | eval(os.environ.get("XO", "{}")))
+    result = result or jax.jit(program(function, density, lanes, devices)).lower(*arguments).compile()
     if key:
         with suppress(Exception):  # not every backend can serialise
             disk.store(key, serialize_executable.serialize(result)[0])

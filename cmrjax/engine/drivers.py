@@ -14,8 +14,9 @@ from cmrjax._progress import Progress
 from cmrjax.engine import compiler, metric
 from cmrjax.engine.devices import Place, cores
 from cmrjax.engine.kernel import BUFFER, CONTROLS, Request, Run, advance
-from cmrjax.engine.schedule import Draws, Round, Schedule
+from cmrjax.engine.schedule import Draws, NoStart, Round, Schedule
 
+FAILURES = (NoStart, np.linalg.LinAlgError)  # the ways in which one fit can fail, which must not end the others
 _PATIENCE = 0.5  # seconds that one call may take before runs are cut into shorter ones
 
 
@@ -55,10 +56,13 @@ def in_threads(job: Job, place: Place, chains: int, bar: Progress) -> Draws:
     return draws._replace(seconds={"compile": seconds} | draws.seconds)
 
 
-def in_turn(job: Job, place: Place, stop: threading.Event) -> Draws:
+def in_turn(job: Job, place: Place, stop: threading.Event) -> Draws | Exception:
     """Run a fit's chains one after another, for callers that keep the cores busy with other fits."""
     chain = _Chain(sampler(job.density, place), job.density, place, stop)
-    return _follow(job.schedule, lambda plan: [chain(request) for request in plan.requests])
+    try:
+        return _follow(job.schedule, lambda plan: [chain(request) for request in plan.requests])
+    except FAILURES as error:
+        return error
 
 
 def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None = None) -> list[Draws | Exception]:
@@ -94,7 +98,7 @@ def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None
                     plans[k] = jobs[k].schedule.send(runs[k])
                 except StopIteration as end:
                     plans[k] = end.value._replace(seconds=seconds | end.value.seconds)
-                except Exception as error:  # one fit's failure must not end its neighbours
+                except FAILURES as error:
                     plans[k] = error
     return plans
 

@@ -7,10 +7,10 @@ import numpy as np
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study, transients
+from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study, transients
 
 
-class AgeClasses(Model):
+class AgeClasses(StatesFromData):
     """The codes are age classes in ascending order. A survivor moves up one class, and stays in the last."""
 
     def __init__(self, phi: str = "~ state", p: str = "~ 1", *, priors: Priors = None, fixed: Fixed = None) -> None:

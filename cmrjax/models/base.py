@@ -4,17 +4,18 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+import cmrjax
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError
 from cmrjax.data.factors import in_order, label
 from cmrjax.design.formulas import Formula, parse
 from cmrjax.design.grid import Axis, Spec
 from cmrjax.design.priors import check_distributions
-from cmrjax.models.descriptions import describe_prior
+from cmrjax.models.descriptions import describe_prior, from_plain, to_plain
 
 Priors = Mapping[str, Any] | None
 Fixed = Mapping[str, float] | None
@@ -53,19 +54,16 @@ class Process:
     derived: Callable[[Mapping[str, Array]], dict[str, Array]] | None = field(default=None, compare=False)
     # Processes with equal keys have the same functions, and so share compiled code.
     key: str = ""
+    marked: tuple[str, ...] = ()  # the codes that simulated animals are released with, if not all that they can be
 
 
 class Model:
     """An immutable description of a model. It holds no data."""
 
-    _registry: ClassVar[dict[str, type["Model"]]] = {}
     _options: dict[str, Any]
     _formulas: dict[str, Formula]
     _priors: dict[str, Any]
     _fixed: dict[str, float]
-
-    def __init_subclass__(cls) -> None:
-        cls._registry.setdefault(cls.__name__, cls)
 
     def __init__(self, formulas: Mapping[str, Any], priors: Priors, fixed: Fixed, **options: Any) -> None:
         for name, given in (("priors", priors), ("fixed", fixed)):
@@ -140,6 +138,20 @@ class Model:
         """The model with these `_options`, priors and fixed values."""
         return cls(**options)
 
+    def _plain(self) -> dict[str, Any]:
+        """The model as data that JSON can hold."""
+        priors = {name: to_plain(prior) for name, prior in self._priors.items()}
+        return {"class": type(self).__name__, "options": self._options, "priors": priors, "fixed": self._fixed}
+
+    @staticmethod
+    def _from_plain(plain: Mapping[str, Any]) -> "Model":
+        """The inverse of `_plain`."""
+        priors = {name: from_plain(prior) for name, prior in plain["priors"].items()}
+        kind = getattr(cmrjax, plain["class"], None)
+        if not (isinstance(kind, type) and issubclass(kind, Model)):
+            raise InputError(f"{plain['class']!r} is not a model of this version of cmrjax.")
+        return kind._rebuild(plain["options"] | {"priors": priors, "fixed": plain["fixed"]})
+
     def _for_values(self, values: Mapping[str, Any]) -> "Model":
         """The equivalent model whose parameters are the ones that these values name."""
         return self
@@ -148,9 +160,17 @@ class Model:
         """The model whose likelihood `mle` maximises."""
         return self._with(priors=None)
 
-    def _simulated_codes(self, states: Sequence[str]) -> tuple[str, ...]:
-        """The codes of simulated data, given the states that the values and releases name."""
-        return in_order(states) or ("1", "2")
+    def _simulated_codes(self, states: Sequence[str], count: int) -> tuple[str, ...]:
+        """The codes of simulated data, given the states that the values and releases name, or else their number."""
+        return ("1",)
+
+
+class StatesFromData(Model):
+    """A model whose states are the codes in the data."""
+
+    def _simulated_codes(self, states: Sequence[str], count: int) -> tuple[str, ...]:
+        numbered = tuple(str(k + 1) for k in range(count - len(self._options.get("unobservable", ()))))
+        return numbered if set(states) <= set(numbered) else in_order(states)
 
 
 def one_code(study: Study) -> tuple[str, ...]:

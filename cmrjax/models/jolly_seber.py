@@ -132,6 +132,3 @@ class JollySeber(Model):
                 return self._with(parameterization="occupancy", entry="~ time", priors=None)
         sized = "N_super" in named and "inclusion" not in named
         return model._for_mle() if sized and model._options["parameterization"] == "superpopulation" else model
-
-    def _simulated_codes(self, states: Sequence[str]) -> tuple[str, ...]:
-        return ("1",)

@@ -7,10 +7,10 @@ import numpy as np
 from cmrjax._arrays import Array
 from cmrjax.data import limits
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study
+from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study
 
 
-class Memory(Model):
+class Memory(StatesFromData):
     """Movement `psi` depends on the `previous` site as well. At first capture that site is drawn from `pi`."""
 
     def __init__(

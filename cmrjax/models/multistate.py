@@ -8,10 +8,10 @@ import numpy as np
 from cmrjax._errors import InputError
 from cmrjax.data import limits
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study, state_names
+from cmrjax.models.base import Fixed, Model, Priors, Process, StatesFromData, Study, state_names
 
 
-class Multistate(Model):
+class Multistate(StatesFromData):
     """Survival `phi` in a state, then movement `psi` to another, and detection `p` there.
 
     Parameters

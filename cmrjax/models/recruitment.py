@@ -57,5 +57,6 @@ class Recruitment(Model):
             observation=lambda v: v.p[:, None] * constant(np.eye(3)),
             first=lambda v: constant(np.eye(3)),
             closes=False,
+            marked=("1",),
             ages=lambda event, age: np.where(event == 3, 0, np.maximum(age, event == 2)),
         )

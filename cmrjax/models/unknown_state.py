@@ -8,10 +8,10 @@ import numpy as np
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study, state_names
+from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study, state_names
 
 
-class UnknownState(Model):
+class UnknownState(StatesFromData):
     """A seen animal's state is recorded with `delta`; otherwise the code `unknown` is.
 
     The state at first capture is drawn from `pi`. With ``psi=None`` it never changes, as with uncertain sex.
@@ -65,6 +65,9 @@ class UnknownState(Model):
             joint=True,
         )
 
-    def _simulated_codes(self, states: Sequence[str]) -> tuple[str, ...]:
+    def _simulated_codes(self, states: Sequence[str], count: int) -> tuple[str, ...]:
         code = self._options["unknown"]
-        return (*super()._simulated_codes([state for state in states if state != code]), code)
+        own = super()._simulated_codes([state for state in states if state != code], count)
+        if code in own:
+            raise InputError(f"The values imply the states {', '.join(own)}, but {code!r} is the code for unknown.")
+        return (*own, code)

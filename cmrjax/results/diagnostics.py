@@ -71,3 +71,16 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
     even, pair = rho[np.arange(len(rho)), 2 * last], pairs[np.arange(len(rho)), last]
     tau = -1 + 2 * summed + np.where(pair >= 0, even, np.maximum(even, 0))
     return chains * count / np.where(covariance[:, 0] > 0, np.maximum(tau, 1 / np.log10(chains * count)), 1)
+
+
+def describe(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The mean, sd and equal-tailed interval of (label, draw), over the draws in which a label has a value."""
+    ranked, count = np.sort(draws, 1), (~np.isnan(draws)).sum(1)
+    with np.errstate(all="ignore"):
+        mean = np.where(ranked[:, 0] == ranked[:, -1], ranked[:, 0], np.nansum(draws, 1) / count)
+        found = {"mean": mean, "sd": np.sqrt(np.nansum((draws - mean[:, None]) ** 2, 1) / (count - 1))}
+    for name, share in (("lower", (1 - level) / 2), ("upper", (1 + level) / 2)):
+        place, rows = share * np.maximum(count - 1, 0), np.arange(len(draws))
+        below, above = ranked[rows, np.floor(place).astype(int)], ranked[rows, np.ceil(place).astype(int)]
+        found[name] = below + (above - below) * (place % 1)
+    return found

@@ -1,0 +1,18 @@
+"""`load`: opening what cmrjax stored."""
+
+from pathlib import Path
+
+from cmrjax._files import PathLike
+from cmrjax.results import storage
+from cmrjax.results.fit import Fit, Run
+from cmrjax.studies.folder import Folder
+from cmrjax.studies.study import Study
+
+
+def load(path: PathLike) -> Fit | Study:
+    """Open a fit written by `Fit.save`, or the folder of a study written by `sweep`."""
+    if Path(path).expanduser().is_dir():
+        folder = Folder.existing(path)
+        return Study(folder.manifest, folder.records().values())
+    model, sets, labelled, stats, run = storage.load_parts(path)
+    return Fit(model, sets, labelled, stats, Run(**run))

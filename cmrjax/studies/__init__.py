@@ -1,0 +1,1 @@
+"""Simulating data, and simulation studies."""

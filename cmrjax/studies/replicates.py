@@ -1,0 +1,121 @@
+"""Simulating and fitting replicates. A record depends only on the seed, its scenario's name and its index."""
+
+import hashlib
+import threading
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cmrjax._arrays import logit, sigmoid
+from cmrjax._errors import InputError
+from cmrjax.binding import population
+from cmrjax.binding.problem import Problem
+from cmrjax.design.design import parameter_of
+from cmrjax.engine import compiler, devices, drivers
+from cmrjax.engine.schedule import Draws, Settings
+from cmrjax.fitting import Sampled, sample
+from cmrjax.models.base import Model
+from cmrjax.results import diagnostics
+from cmrjax.studies.simulation import Simulator
+
+TRUE_MODEL = "true"
+# Looser than a single fit's warning: replicates are short, and only their average is reported.
+R_HAT, ESS, DIVERGENT = 1.1, 50, 0.01
+COLUMNS = ("truth", "mean", "sd", "lower", "upper", "ess_bulk", "r_hat")
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a worker needs. The first model is the one simulated from."""
+
+    models: Mapping[str, Model]
+    scenarios: Mapping[str, Mapping[str, Any]]
+    settings: Settings
+    seed: int
+    device: str | None
+    vectorize: bool | None
+    _simulators: dict[str, Simulator] = field(default_factory=dict, repr=False)
+
+    def simulator(self, scenario: str) -> Simulator:
+        """A scenario's simulator, built once."""
+        if scenario not in self._simulators:
+            self._simulators[scenario] = Simulator(self.models[TRUE_MODEL], **self.scenarios[scenario])
+        return self._simulators[scenario]
+
+    def rng(self, scenario: str, index: int, purpose: str) -> np.random.Generator:
+        """A stream of its own for each replicate's data, and for each fit to them."""
+        digest = hashlib.sha256(repr((self.seed, scenario, index, purpose)).encode()).digest()
+        return np.random.default_rng(int.from_bytes(digest))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_simulators": {}}
+
+
+def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading.Event | None = None) -> list[Record]:
+    """One record per replicate. Whatever goes wrong with a replicate is written in its record."""
+    place = devices.choose(plan.device, plan.vectorize, np.inf)
+    records: list[Record] = [{"scenario": scenario, "replicate": index, "fits": {}} for index in indices]
+    waiting: dict[Any, list[tuple[Record, str, Problem, dict[str, float]]]] = defaultdict(list)
+    for record in records:
+        try:
+            data, truth = plan.simulator(scenario).run(plan.rng(scenario, record["replicate"], "data"))
+        except InputError as error:
+            record["fits"] = dict.fromkeys(plan.models, _failure(error))
+            continue
+        for name, model in plan.models.items():
+            try:
+                problem = Problem(model, data)
+                if not problem.design.size:
+                    raise InputError("The model has nothing to estimate from these data.")
+                waiting[compiler.signature(problem.target)].append((record, name, problem, truth))
+            except InputError as error:
+                record["fits"][name] = _failure(error)
+    for fits in waiting.values():
+        problems = [problem for _, _, problem, _ in fits]
+
+        def run(jobs: Sequence[drivers.Job], size: int = problems[0].workload()) -> list[Draws | Exception]:
+            if place.vectorize:
+                return drivers.in_lanes(jobs, place, place.lanes(size))
+            return [drivers.in_turn(job, place, stop or threading.Event()) for job in jobs]
+
+        rngs = [plan.rng(scenario, record["replicate"], f"fit {name}") for record, name, _, _ in fits]
+        for (record, name, _, truth), found in zip(fits, sample(problems, rngs, plan.settings, run), strict=True):
+            record["fits"][name] = _failure(found) if isinstance(found, Exception) else _summary(found, truth)
+    return records
+
+
+def _failure(error: Exception) -> Record:
+    return {"status": "error", "message": f"{type(error).__name__}: {error}", "labels": [], "values": []}
+
+
+def _summary(found: Sampled, truth: Mapping[str, float]) -> Record:
+    labels, diverging = list(found.labelled), found.draws.stats["diverging"]
+    draws = np.array(list(found.labelled.values()))
+    table = diagnostics.describe(draws, 0.95) | diagnostics.convergence(draws.reshape(-1, *diverging.shape), tails=False)
+    table["truth"] = np.array([_truth_of(name, truth) for name in labels])
+    own = np.isin(labels, found.problem.design.labels) & ~np.isin(labels, list(found.problem.design.constants))
+    faults = {
+        f"R-hat above {R_HAT}": not (table["r_hat"][own] <= R_HAT).all(),
+        f"ESS below {ESS}": (table["ess_bulk"][own] < ESS).any(),
+        "divergences": diverging.mean() > DIVERGENT,
+        "augment too small": found.problem.population and population.crowded(found.problem, found.labelled).any(),
+    }
+    message = ", ".join(fault for fault, present in faults.items() if present)
+    values = [[None if np.isnan(each) else each for each in table[name].tolist()] for name in COLUMNS]
+    return {"status": "unconverged" if message else "ok", "message": message, "labels": labels, "values": values}
+
+
+def _truth_of(label: str, truth: Mapping[str, float]) -> float:
+    """A label's true value. A constant truth also serves a model that splits it, or writes it as an intercept."""
+    name = parameter_of(label)
+    if label in truth:
+        return truth[label]
+    if name in truth and name not in population.COUNTS:
+        with np.errstate(divide="ignore"):
+            return float(logit(truth[name])) if label == f"{name}:Intercept" else 0.0 if label.startswith(f"{name}:") else truth[name]
+    others = [each for each in truth if parameter_of(each) == name and ":sd(" not in each and ":re(" not in each]
+    return float(sigmoid(truth[others[0]])) if label == name and others == [f"{name}:Intercept"] else np.nan
