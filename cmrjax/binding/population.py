@@ -96,9 +96,8 @@ def posterior(problem: Problem, values: np.ndarray, rng: np.random.Generator) ->
 def expected(problem: Problem, values: np.ndarray) -> dict[str, np.ndarray]:
     """The population's labels without augmentation, the counts being their expected values."""
     target, pool, draws = problem.target, problem.pool, values.shape[1]
-    m, at = problem.matrices(values), target.transform.names.index(CAUGHT)
+    m, size = problem.matrices(values), target.superpopulation(problem.design.split(values))
     assert m.entry is not None
-    size = target.caught / target.transform.fillers[at](problem.design.split(values)[at], None)[0, 0]
     entering = m.entry.arrive * np.repeat(size, len(target.weights), 0)
     lost = np.zeros((len(entering), len(pool.units.row)))
     live = pool.events[np.arange(len(pool.last)), pool.last] == 1

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmrjax._arrays import safe_log
 from cmrjax.binding.problem import Problem
 from cmrjax.data.events import first_and_last
 from cmrjax.likelihoods import sampling
@@ -41,14 +40,16 @@ def find_redundancy(problem: Problem) -> Redundancy:
     def slopes(table: np.ndarray) -> np.ndarray:
         return np.nan_to_num(table[:size] - table[size:], posinf=0, neginf=0).T / (2 * _STEP)
 
-    rows = rng.permutation(len(pool.weight))[: 30 + 6 * size]
-    jacobian = slopes(problem.pointwise(values, Filter.of(pool, len(problem.process.codes), rows)))
+    def scores(histories: Filter) -> np.ndarray:
+        table = problem.pointwise(values, histories)
+        if problem.population and problem.target.augment is None:  # the expected number with each history
+            table = table + np.log(histories.by_history(problem.target.superpopulation(design.split(values))))
+        return slopes(table)
+
+    jacobian = scores(Filter.of(pool, len(problem.process.codes), rng.permutation(len(pool.weight))[: 30 + 6 * size]))
     null = _null_space(jacobian)
     if null.size:
-        more = [slopes(problem.pointwise(values, histories)) for histories in _more_histories(problem, 200 + 20 * size, rng)]
-        if (entry := problem.matrices(values).entry) is not None:
-            more.append(slopes(problem.target.mixed(safe_log(entry.never), 2 * size)))
-        null = _null_space(np.concatenate([jacobian, *more]))
+        null = _null_space(np.concatenate([jacobian, *map(scores, _more_histories(problem, 200 + 20 * size, rng))]))
     if not null.size:
         return Redundancy(size, size, [])
     labelled = design.labelled(values)

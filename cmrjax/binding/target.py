@@ -75,6 +75,11 @@ class Target:
             return lib.broadcast_to(by_node, (draws, *by_node.shape[1:]))
         return log_mean(by_node.reshape(draws, len(self.weights), -1), self.weights[:, None], 1)
 
+    def superpopulation(self, values: Sequence[Array]) -> Array:
+        """N_super, (draw, unit), where it is a parameter in place of augmentation."""
+        at = self.transform.names.index(CAUGHT)
+        return self.caught / self.transform.fillers[at](values[at], None)[0, 0]
+
     def never_caught(self, values: Sequence[Array], m: Matrices) -> Array:
         """What the animals never caught add to the log-likelihood, per draw."""
         if m.entry is None:
@@ -84,8 +89,7 @@ class Target:
         blank = self.mixed(safe_log(m.entry.never), draws)
         if self.augment is not None:
             return (self.augment * blank).sum(1)
-        at = self.transform.names.index(CAUGHT)
-        size = self.caught / self.transform.fillers[at](values[at], None)[0, 0]
+        size = self.superpopulation(values)
         gamma = jax.lax.lgamma if lib is not np else np.vectorize(math.lgamma)
         return (gamma(size + 1) - gamma(size - self.caught + 1) + (size - self.caught) * blank).sum(1)
 

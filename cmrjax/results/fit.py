@@ -146,11 +146,11 @@ class Fit(Result):
         """Write one netCDF file, which `cmr.load` and ArviZ both open."""
         storage.save(self, path)
 
-    def __repr__(self) -> str:
+    def _text(self, rows: int | None) -> str:
         chains, draws = self._shape
         line = f"{chains} chains of {draws} draws, {self.divergences} divergences, {sum(self.seconds.values()):.1f} s"
         table = self.summary().round({"ess_bulk": 0, "ess_tail": 0}).round(3).astype({"ess_bulk": "Int64", "ess_tail": "Int64"})
-        return "\n".join([self._title(), line, table.to_string(max_rows=60), *self._doubts()])
+        return "\n".join([self._title(), line, table.to_string(max_rows=rows)])
 
     @cached_property
     def _problem(self) -> Problem:  # type: ignore[override]

@@ -76,10 +76,10 @@ class MLE(Result):
         table.loc[table.index.isin([name for group in self.confounded for name in group]), "se":] = np.nan
         return table
 
-    def __repr__(self) -> str:
+    def _text(self, rows: int | None) -> str:
         line = f"-2 log L {-2 * self.loglik:.4f}, {self.n_parameters} estimable parameters, AICc {self.aicc:.3f}"
-        notes = self._doubts() + [f"On a boundary: {', '.join(self.boundary)}."] * bool(self.boundary)
-        return "\n".join([f"Maximum likelihood: {self._title()}", line, self.summary().round(4).to_string(), *notes])
+        notes = [f"On a boundary: {', '.join(self.boundary)}."] * bool(self.boundary)
+        return "\n".join([f"Maximum likelihood: {self._title()}", line, self.summary().round(4).to_string(max_rows=rows), *notes])
 
     def _doubts(self) -> list[str]:
         optimum, found = self._optimum, self._confounding()

@@ -78,6 +78,13 @@ class Result(ABC):
     def _describe(self, columns: np.ndarray, kinds: Sequence[str], level: float) -> pd.DataFrame:
         """Summarise each row of (quantity, column)."""
 
+    def __repr__(self) -> str:
+        return "\n".join([self._text(rows=60), *self._doubts()])
+
+    @abstractmethod
+    def _text(self, rows: int | None) -> str:
+        """A heading and the summary, cut to so many rows."""
+
     @abstractmethod
     def _doubts(self) -> list[str]:
         """Every reason not to trust this result, each with what to try."""

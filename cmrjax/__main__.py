@@ -1,0 +1,5 @@
+"""`python -m cmrjax`."""
+
+from cmrjax.cli import main
+
+main()

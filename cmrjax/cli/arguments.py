@@ -1,0 +1,99 @@
+"""Turning words from the command line or a study file into data options and models."""
+
+import ast
+import inspect
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import cmrjax
+from cmrjax._errors import InputError, unknown
+
+MODELS = {
+    "cjs": "CJS", "multistate": "Multistate", "recovery": "Recovery", "age-classes": "AgeClasses",
+    "trap-response": "TrapResponse", "temporary-emigration": "TemporaryEmigration", "recruitment": "Recruitment",
+    "live-dead": "LiveDead", "unknown-state": "UnknownState", "disease": "Disease", "mixture": "Mixture",
+    "memory": "Memory", "jolly-seber": "JollySeber",
+}  # fmt: skip
+_STUDY_KEYS = ("model", "fit_with", "scenarios", "replicates", "seed", "chains", "draws", "warmup", "device")
+
+
+def value(text: str) -> Any:
+    """A number if the text is one, None for 'none', and otherwise the text."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return None if text.strip().lower() == "none" else text.strip()
+
+
+def items(text: str | None) -> list[str] | None:
+    """The parts of 'a,b,c'."""
+    return None if text is None else [part.strip() for part in text.split(",")]
+
+
+def pairs(option: str, given: Sequence[str] | None, sign: str = "=") -> dict[str, str]:
+    """Repeated NAME=VALUE options as a mapping."""
+    found: dict[str, str] = {}
+    for text in given or ():
+        name, mark, rest = (part.strip() for part in text.partition(sign))
+        if not mark or not name or name in found:
+            raise InputError(f"{option} takes NAME{sign}VALUE, once for each name, but got {text!r}.")
+        found[name] = rest
+    return found
+
+
+def prior(text: Any) -> Any:
+    """A NumPyro distribution from text such as 'Beta(4.2, 2.8)'. Only numbers can be its arguments."""
+    import numpyro.distributions as dist
+    from numpy import array
+
+    try:
+        call: Any = ast.parse(str(text).strip(), mode="eval").body
+        if not re.fullmatch(r"[A-Z][A-Za-z0-9]*", call.func.id):
+            raise ValueError
+        numbers = [array(ast.literal_eval(each), float) for each in call.args]
+        return getattr(dist, call.func.id)(*numbers, **{each.arg: ast.literal_eval(each.value) for each in call.keywords})
+    except (SyntaxError, ValueError, AttributeError, TypeError, AssertionError):
+        raise InputError(f"The prior {text!r} is not a NumPyro distribution with valid numbers, such as Beta(2, 2).") from None
+
+
+def model(name: Any, options: Mapping[str, Any]) -> Any:
+    """A named model, from its formulas and options, with priors as text."""
+    known = {key.replace("-", ""): kind for key, kind in MODELS.items()}
+    if (key := re.sub(r"[-_ ]", "", str(name).lower())) not in known:
+        raise unknown("model", name, MODELS)
+    kind = getattr(cmrjax, known[key])
+    accepted = inspect.signature(kind).parameters
+    for option in (option for option in options if option not in accepted):
+        raise unknown("parameter or option", option, accepted, f" of {known[key]}")
+    for option in (own.name for own in accepted.values() if own.default is own.empty and own.name not in options):
+        raise InputError(f"{known[key]} needs its {option} code, as in --option {option}=3.")
+    priors = {label: prior(text) for label, text in dict(options.get("priors") or {}).items()}
+    return kind(**{key: None if each == "none" else each for key, each in options.items()} | {"priors": priors})
+
+
+def study(path: Path) -> dict[str, Any]:
+    """The arguments of `sweep`, from a TOML file."""
+    from cmrjax.data.reading import text
+
+    try:
+        content = tomllib.loads(text.decode(text.load(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    for key in (key for key in content if key not in _STUDY_KEYS):
+        raise unknown("key", key, _STUDY_KEYS, f" in {path}")
+    if "model" not in content or "scenarios" not in content:
+        raise InputError(f'{path} needs a [model] table with name = "cjs" or the like, and a [scenarios.NAME] table.')
+
+    def described(table: Any) -> Any:
+        table = dict(table) if isinstance(table, dict) else {"name": table}
+        return model(table.pop("name", None), table)
+
+    others = content.get("fit_with", {})
+    if not isinstance(others, dict):
+        raise InputError(f"In {path}, each model in fit_with needs a table of its own: [fit_with.NAME].")
+    return content | {"model": described(content["model"]), "fit_with": {name: described(each) for name, each in others.items()}}

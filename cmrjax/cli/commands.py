@@ -1,0 +1,205 @@
+"""The commands. Tables go to standard output, and progress and warnings to standard error."""
+
+import functools
+import inspect
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import cmrjax as cmr
+from cmrjax._errors import InputError, unknown
+from cmrjax._files import csv_text, write_text
+from cmrjax.cli import arguments
+from cmrjax.cli.arguments import items, pairs, value
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _option(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar, show_default=False)
+
+
+Out = Annotated[Path | None, _option("A folder for fit.nc, summary.csv and report.html.", "FOLDER")]
+Seed = Annotated[int | None, _option("Makes the result repeatable.")]
+Device = Annotated[str | None, _option("cpu or gpu.")]
+
+
+def _read(
+    files: Annotated[list[Path], typer.Argument(help="Capture data. Several files share the parameters.")],
+    format: Annotated[str | None, _option("live-dead or m-array; other forms are detected.")] = None,
+    groups: Annotated[list[str] | None, _option("Levels of the frequency columns.", "sex=male,female")] = None,
+    covariates: Annotated[str | None, _option("Names of the later columns, or a table to join.", "A,B|FILE")] = None,
+    time_covariate: Annotated[list[str] | None, _option("One value per occasion or interval.", "NAME=1,0,1")] = None,
+    times: Annotated[str | None, _option("Labels of the occasions.", "A,B,C")] = None,
+    intervals: Annotated[str | None, _option("Time between the occasions.", "1,0.5")] = None,
+    initial_age: Annotated[str, _option("Age at marking, or its covariate; one, or one per file.", "AGE")] = "0",
+    occasions: Annotated[str | None, _option("The occasions' columns, by name or from 0.", "A,B,C")] = None,
+    freq: Annotated[str | None, _option("The frequency column, or none.", "COLUMN")] = None,
+    missing: Annotated[str | None, _option("What an empty cell means: 0 not seen, . not surveyed.", "0|.")] = None,
+    header: Annotated[bool | None, _option("Whether the first row names the columns.")] = None,
+    sheet: Annotated[str | None, _option("The sheet of a workbook.")] = None,
+    id: Annotated[str | None, _option("The column that names the animal.", "COLUMN")] = None,
+    time: Annotated[str | None, _option("With a row per capture: the occasion or date.", "COLUMN")] = None,
+    state: Annotated[str | None, _option("With a row per capture: the state.", "COLUMN")] = None,
+    period: Annotated[str | None, _option("With dates: year, month, week or day.")] = None,
+) -> list[Any]:
+    ages = [value(age) for age in items(initial_age) or ()]
+    if len(ages) not in (1, len(files)):
+        raise InputError(f"--initial-age has {len(ages)} values, but there are {len(files)} files.")
+    options: dict[str, Any] = {
+        "groups": {name: items(levels) for name, levels in pairs("--groups", groups).items()} or None,
+        "covariates": covariates if covariates and Path(covariates).is_file() else items(covariates),
+        "time_covariates": {k: [*map(value, v.split(","))] for k, v in pairs("--time-covariate", time_covariate).items()} or None,
+        "occasions": occasions and [value(each) for each in occasions.split(",")],
+        "freq": freq and (False if value(freq) is None else value(freq)),
+        "times": items(times), "intervals": items(intervals), "id": id and value(id), "format": format,
+        "missing": missing, "header": header, "sheet": sheet, "time": time, "state": state, "period": period,
+    }  # fmt: skip
+    found = [cmr.read(file, initial_age=age, **options) for file, age in zip(files, ages * len(files), strict=False)]
+    return [data for each in found for data in (each if isinstance(each, list) else [each])]
+
+
+def _reading(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `_read` in place of its first argument, the data."""
+    reads = inspect.signature(_read).parameters
+
+    @functools.wraps(command)
+    def wrapper(**given: Any) -> None:
+        command(_read(**{name: given.pop(name) for name in reads}), **given)
+
+    files, *options = reads.values()
+    wrapper.__signature__ = inspect.Signature([files, *[*inspect.signature(command).parameters.values()][1:], *options])  # type: ignore[attr-defined]
+    wrapper.__annotations__ = _read.__annotations__ | command.__annotations__
+    return wrapper
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"cmrjax {cmr.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)] = False) -> None:
+    """Bayesian capture-mark-recapture. Try: cmrjax example red-kites"""
+
+
+@app.command()
+def example(name: Annotated[str, typer.Argument(help="red-kites")], out: Out = None, seed: Seed = 1) -> None:
+    """Fit an example: the survival of Swiss red kites by age, from dead recoveries."""
+    if name != "red-kites":
+        raise unknown("example", name, ["red-kites"])
+    from cmrjax.data.kites import CREDIT
+
+    _make(out)
+    model = cmr.Recovery(s="~ bins(Age, 0, 1, 2)", r="~ bins(Age, 0, 1)", priors={"s[0]": arguments.prior("Beta(4.2, 2.8)")})
+    print(CREDIT)
+    _finish(cmr.fit(model, cmr.red_kites(), seed=seed), out)
+
+
+@app.command()
+@_reading
+def fit(
+    data: list[Any],
+    model: Annotated[str, typer.Option(help=", ".join(arguments.MODELS) + ".")] = "cjs",
+    formula: Annotated[list[str] | None, _option("A parameter's formula. Repeat for others.", '"phi ~ time"')] = None,
+    prior: Annotated[list[str] | None, _option("A prior. Repeat for others.", '"phi=Beta(2,2)"')] = None,
+    fixed: Annotated[list[str] | None, _option("A fixed value. Repeat for others.", '"p[3]=0"')] = None,
+    option: Annotated[
+        list[str] | None,
+        _option("A model's own: parameterization, augment, unknown, classes, breeds_by, states, unobservable.", "NAME=VALUE"),
+    ] = None,
+    mle: Annotated[bool, typer.Option("--mle", help="Maximum likelihood; --out then writes only summary.csv.")] = False,
+    chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
+    draws: Annotated[int, typer.Option(help="Draws kept per chain.")] = 1000,
+    warmup: Annotated[int | None, _option("Tuning iterations; by default as many as needed.")] = None,
+    seed: Seed = None,
+    device: Device = None,
+    out: Out = None,
+) -> None:
+    """Fit a model to a file, and print its estimates."""
+    options: dict[str, Any] = {name: f"~ {text}" for name, text in pairs("--formula", formula, "~").items()}
+    options |= {name: items(text) if name in ("states", "unobservable") else value(text) for name, text in pairs("--option", option).items()}
+    options |= {"priors": pairs("--prior", prior), "fixed": {k: value(v) for k, v in pairs("--fixed", fixed).items()}}
+    chosen = arguments.model(model, options)
+    _make(out)
+    sampling: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "seed": seed, "device": device}
+    _finish(cmr.mle(chosen, data) if mle else cmr.fit(chosen, data, **sampling), out)
+
+
+@app.command()
+@_reading
+def check(
+    data: list[Any],
+    by: Annotated[str | None, _option("Test within these groups; by default those of --groups.", "A,B")] = None,
+    recoveries: Annotated[bool, typer.Option("--recoveries", help="The histories are marks and dead recoveries.")] = False,
+) -> None:
+    """Show what was read, its m-array, and its goodness of fit."""
+    for each in data:
+        print(each, end="\n\n")
+        if isinstance(each, cmr.Histories):
+            print("M-array", each.marray(recoveries=recoveries).to_frame().to_string(), sep="\n", end="\n\n")
+    if recoveries or any(isinstance(each, cmr.MArray) and "recoveries" in each._traits for each in data):
+        print("The contingency tests are for live recaptures. For recoveries, see the predictive check in a fit's report.")
+        return
+    groups = items(by) or [name for name, own in data[0].covariates.items() if own.dtype == "category"]
+    table = cmr.goodness_of_fit(data, by=groups or None)
+    print("Goodness of fit", table.drop(columns="suggests").round(3).to_string(), sep="\n")
+    for test, text in table.suggests[table.suggests != ""].items():
+        print(f"{' '.join(test) if isinstance(test, tuple) else test}: {text}")
+
+
+@app.command()
+def sweep(
+    study: Annotated[Path, typer.Argument(help="A TOML file with a [model] and [scenarios.NAME] tables.")],
+    out: Annotated[Path | None, _option("A folder for the results. Run again to resume or extend.", "FOLDER")] = None,
+    replicates: Annotated[int | None, _option("In place of the file's.")] = None,
+    scheduler: Annotated[str | None, _option("The address of a Dask scheduler to run on.", "ADDRESS")] = None,
+    device: Device = None,
+) -> None:
+    """Run a simulation study, and print its bias, RMSE and coverage."""
+    given = {"replicates": replicates, "device": device, "client": scheduler and _client(scheduler)}
+    result = cmr.sweep(**arguments.study(study) | {name: each for name, each in given.items() if each is not None}, out=out)
+    print(result.summary().round(4).to_string())
+    if out is not None:
+        write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the cmrjax[dask] extra.") from None
+    return Client(address)
+
+
+def _make(out: Path | None) -> None:
+    """Make the folder before the fit, so that a wrong path costs no time."""
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+
+
+def _finish(result: Any, out: Path | None) -> None:
+    print(result._text(rows=None))
+    if out is not None:
+        write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
+        if isinstance(result, cmr.Fit):
+            result.save(out / "fit.nc")
+            result.report(out / "report.html")
+
+
+def main() -> None:
+    """Run a command. Bad input exits with status 2 and one message."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        try:
+            app(prog_name="cmrjax")
+        except BrokenPipeError:
+            sys.exit(1)
+        except (InputError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
