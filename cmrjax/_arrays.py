@@ -96,11 +96,9 @@ def scan(step: Callable[..., tuple[Any, Any]], carry: Any, xs: Sequence[Array], 
         return step(carry, *(x[..., 0, :, :] if y is None else y for x, y in zip(xs, now, strict=True)))
 
     varying = [None if x.shape[-3] == 1 else jnp.moveaxis(x, -3, 0) for x in xs]
-    carry, stacked = jax.lax.scan(body, carry, varying, length, reverse=reverse, unroll=length <= UNROLL)
+    carry, stacked = jax.lax.scan(body, carry, varying, length, reverse=reverse)
     return carry, None if stacked is None else jnp.moveaxis(stacked, 0, -3)
 
-
-UNROLL = int(__import__("os").environ.get("UNROLL", 0))
 
 
 @pytree

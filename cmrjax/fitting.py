@@ -23,7 +23,7 @@ from cmrjax.results.fit import Fit, Run
 from cmrjax.results.mle import MLE
 from cmrjax.results.result import Result
 
-TARGET_ACCEPT = 0.8
+TARGET_ACCEPT = 0.9
 _AUGMENT_STEPS, _AUGMENT_FACTOR = 3, 4
 
 

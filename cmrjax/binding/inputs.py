@@ -59,7 +59,7 @@ def _as_histories(model: Model, data: Histories | MArray) -> Histories:
         return data
     hidden = model._options.get("unobservable", ())
     states = tuple(state for state in model._options.get("states") or () if state not in hidden)
-    if "unobservable" in model._options and states and data.states == ("1",) and states != data.states:
+    if "unobservable" in model._options and states:
         data = data._with_states(states)
     return data._as_histories()
 

@@ -27,7 +27,7 @@ class MArray(DataSet):
         One row per release (occasion, state), one column per later (occasion, state), and a last column for the
         animals never seen again. There may be fewer release rows than intervals.
     states : sequence, optional
-        The states of a multistate m-array, in order.
+        The states of a multistate m-array, in order. By default 1, 2, ..., if its shape shows how many there are.
     covariates : mapping, optional
         One value for the whole array, or one per row.
     time_covariates, times, intervals, initial_age
@@ -45,10 +45,11 @@ class MArray(DataSet):
         intervals: Any = None,
         initial_age: float | str = 0,
     ) -> None:
-        self._states = ("1",) if states is None else tuple(label(state) for state in states)
+        array = _numbers(counts)
+        self._states = tuple(map(label, range(1, _evident_states(array) + 1) if states is None else states))
         if not self._states or len(set(self._states)) < len(self._states) or {"0", "."} & set(self._states):
             raise InputError(f"states must be distinct codes other than 0 and '.', not {states!r}.")
-        self._counts = _checked(counts, len(self._states))
+        self._counts = _checked(array, len(self._states))
         count = (self._counts.shape[1] - 1) // len(self._states) + 1
         self._occasions = Occasions.checked(count, times, intervals, time_covariates)
         self._covariates = covariate_tables.as_table(covariates, len(self._counts), self.times, None)
@@ -115,7 +116,13 @@ class MArray(DataSet):
         return result
 
     def _with_states(self, states: tuple[str, ...]) -> "MArray":
-        """The same counts, read as a multistate m-array."""
+        """The same counts under the states of a model, if the array's own are only numbers that the model lacks."""
+        if set(self._states) <= set(states) and len(self._states) > 1 or self._states[0] != "1" or self._traits:
+            return self
+        if len(states) == len(self._states):
+            renamed = copy.copy(self)
+            renamed._states = states
+            return renamed
         if self._occasions.covariates or self.times[0] != "1" or (self.intervals != 1).any():
             raise InputError(f"Give this m-array its states, as in MArray(counts, states={list(states)}).")
         return MArray(self._counts, states=states, covariates=self._covariates, initial_age=self._initial_age)
@@ -155,13 +162,28 @@ def tally(events: np.ndarray, freq: np.ndarray, states: int) -> np.ndarray:
     return counts.reshape(size, size + 1)
 
 
-def _checked(counts: Any, states: int) -> np.ndarray:
+def _numbers(counts: Any) -> np.ndarray:
     try:
         array = np.array(counts, float)
     except (TypeError, ValueError):
         raise InputError("An m-array must be rows of numbers, all of the same length.") from None
     if array.ndim != 2 or not array.size or array.shape[1] < 2:
         raise InputError(f"An m-array needs rows of at least 2 counts, as in [[5, 2, 40]], not shape {array.shape}.")
+    return array
+
+
+def _evident_states(array: np.ndarray) -> int:
+    """Several states show as square blocks down the diagonal, each with counts where one state could have none."""
+    rows, filled = len(array), np.nan_to_num(array) != 0
+    for size in range(2, min(rows // 2, limits.LIMITS["states"]) + 1):
+        if rows % size == 0 == (array.shape[1] - 1) % size and rows < array.shape[1]:
+            starts = range(0, rows, size)
+            if all(np.tril(filled[k : k + size, k : k + size], -1).any() and not filled[k:, :k].any() for k in starts):
+                return size
+    return 1
+
+
+def _checked(array: np.ndarray, states: int) -> np.ndarray:
     rows, columns = array.shape
     limits.check("states", states)
     limits.check("occasions", columns / states)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cmrjax._errors import InputError, unknown
 from cmrjax._files import PathLike
+from cmrjax.data.covariates import ID_NAMES
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.data.reading import cells, mark, tables, text, triangles
@@ -104,6 +105,9 @@ def read(
         raise InputError("states= is for format='m-array'. The states of histories are their codes.")
     form = format if format in ("mark", "grid", "captures") else form
     parsed = tables.interpret(source, options, comments, form)
+    table = shared["covariates"]
+    if isinstance(table, pd.DataFrame) and parsed.ids is None and any(ID_NAMES.fullmatch(str(name)) for name in [*table, table.index.name]):
+        raise InputError("The histories have no identifiers to join the covariates by. Name their column with id=.")
     if format == "live-dead":
         parsed = mark.unpair(parsed)
         shared["times"] = _with_closing_label(shared["times"], parsed.events.array.shape[1])
@@ -145,7 +149,7 @@ def _table(covariates: Any) -> Any:
     table = tables.with_header(cells.from_text(source) if isinstance(source, str) else source, True)
     return pd.DataFrame(
         {
-            name: table.grid[:, k] if tables.ID_NAMES.fullmatch(name) else table.covariate(k)
+            name: table.grid[:, k] if ID_NAMES.fullmatch(name) else table.covariate(k)
             for k, name in enumerate(table.names or ())
         }
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,8 +55,11 @@ class Design:
         fixed: Mapping[str, float],
     ) -> None:
         grids, self.constants = mark_used([completed(grid) for grid in grids]), dict[str, float]()
-        plain = [_layout(grid, {}, {}) for grid in grids] if fixed else None
-        if plain:
+        # Values may also be given for states that these data happen never to reach.
+        wide = [replace(grid, used=grid.used.any(tuple(range(len(grid.spec.axes))), keepdims=True)) for grid in grids]
+        differ = any((one.used != other.used).any() for one, other in zip(grids, wide, strict=True))
+        plain = [_layout(grid, {}, {}) for grid in wide] if fixed or differ else []
+        if fixed:
             grids, self.constants = fix(plain, fixed)
             grids = mark_used(grids)
         self.layouts = [_layout(grid, priors, fixed) for grid in grids]

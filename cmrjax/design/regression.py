@@ -126,7 +126,7 @@ class Regression(Layout):
                 shift = np.linalg.lstsq(standard[factors].T, standard[k])[0].round(10)
                 if not np.allclose(shift @ standard[factors], standard[k], atol=1e-7):
                     mean, sd = 0.0, float(np.hypot(mean, sd))
-                sd = sd if sd > 1e-12 * abs(mean) else np.inf
+                mean, sd = (mean, sd) if sd > 1e-12 * abs(mean) else (0.0, abs(mean) or 1.0)
                 standard[k] *= (np.broadcast_to(number, free.shape)[free] - mean) / sd
                 raw[k, k], raw[factors, k] = 1 / sd, -mean / sd * shift
             rest = standard[k]
@@ -135,12 +135,9 @@ class Regression(Layout):
             if (size := np.linalg.norm(rest)) > 1e-9 * np.linalg.norm(standard[k]):
                 basis[len(kept)] = rest / size
                 kept.append(k)
-        kept.sort()
-        for term in {column.term for column in columns[plain:]} - {columns[k].term for k in kept}:
-            raise InputError(
-                f"{term_name(term)} in the formula for {self.name} does not vary, or the other terms determine it, so "
-                "its slope cannot be estimated. Leave it out. Beside a covariate of time, use (1 | time), not time."
-            )
+        # A slope that the other terms determine stays, since the user asked for it, and is reported as confounded.
+        lost = {column.term for column in columns[plain:]} - {columns[k].term for k in kept}
+        kept = sorted(kept + [k for k, column in enumerate(columns) if column.term in lost])
         self._raw = raw[np.ix_(kept, kept)]
         return [columns[k] for k in kept]
 

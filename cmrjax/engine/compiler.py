@@ -20,7 +20,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from cmrjax.engine import disk
 
 _KEPT = 48
-_WHOLE = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a single kernel cannot call XLA's library of reductions
+# A single kernel cannot call XLA's library of reductions, and runs plain sums faster than trees of them.
+_WHOLE = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _compiled: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 

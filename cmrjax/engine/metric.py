@@ -27,15 +27,7 @@ def refined(factor: np.ndarray, z: np.ndarray, gradients: np.ndarray) -> np.ndar
     root = _power(gradients.T @ gradients + ridge, 0.5)
     inverse = np.linalg.inv(root)
     covariance = inverse @ _power(root @ (z.T @ z + ridge) @ root, 0.5) @ inverse
-    update = _power(covariance, 0.5)
-    if count >= 300:
-        # Along a long tail or a bend the draws spread further than the curvature says. Stretching the metric there
-        # keeps trajectories from turning back before they have crossed it.
-        white = np.linalg.solve(update, z.T)
-        spread, axes = np.linalg.eigh(white @ white.T / count)
-        noise = (1 + np.sqrt(2 * size / count)) ** 2
-        update = update @ (axes * np.where(spread > noise, spread, 1) ** (float(__import__("os").environ.get("W", 1)) / 2)) @ axes.T
-    return (factor * scale) @ update
+    return (factor * scale) @ _power(covariance, 0.5)
 
 
 def to_x(factor: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -12,18 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from cmrjax.engine import metric
+from cmrjax.engine.diagnostics import effective_size
 from cmrjax.engine.kernel import BUFFER, NOWHERE, STATS, Request, Run, Tuning
 
 _LP, _ACCEPT, _DIVERGED, _STEPS = (STATS.index(name) for name in ("lp", "acceptance_rate", "diverging", "n_steps"))
 _WINDOWS = (10, 15, 25, 50, 75)
 _MORE_WINDOWS = (125, 250, 250)
 _SETTLE = 50
-_RETRIES = 2
+_RETRIES, _SHRINK = 2, 0.6
+_POOR, _MOST_THIN = 0.2, 4  # effective draws per iteration
+_COSTLY = 64  # gradients per iteration past which the user decides whether to wait for more
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`warmup` is None for as long as the metric takes to settle."""
+    """With `warmup` None, warm-up lasts until the metric settles, and slowly mixing chains run longer and are thinned."""
 
     chains: int
     draws: int
@@ -98,7 +101,7 @@ class _Chains:
 
 
 def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np.random.Generator) -> Schedule:
-    """Warm up, then sample. After a divergence, sampling starts again with half the step size, twice at most."""
+    """Warm up, then sample. After a divergence, sampling starts again with a smaller step size, twice at most."""
     began, chains = time.perf_counter(), _Chains(centre, spread, settings, rng)
     for attempt in range(1, 31):
         start = yield from chains.run(0)
@@ -122,19 +125,34 @@ def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np
     warmup, middle = chains.iteration, time.perf_counter()
 
     runs: list[Run] = []
-    retries = _RETRIES * bool(settle)
-    while chains.drawn < settings.draws:
-        runs.append((yield from chains.run(min(BUFFER, settings.draws - chains.drawn), sampling=True)))
+    retries, thin, judged = _RETRIES * bool(settle), 1, settings.warmup is not None or settings.draws < 100
+    while chains.drawn < thin * settings.draws:
+        runs.append((yield from chains.run(min(BUFFER, thin * settings.draws - chains.drawn), sampling=True)))
         chains.drawn += runs[-1].z.shape[1]
         if retries and runs[-1].stats[..., _DIVERGED].any():
-            runs, retries, chains.drawn, chains.step_size = [], retries - 1, 0, chains.step_size / 2
+            runs, retries, chains.drawn, chains.step_size = [], retries - 1, 0, chains.step_size * _SHRINK
             warmup, middle = chains.iteration, time.perf_counter()
+        elif chains.drawn == settings.draws and not judged:
+            thin, judged = _thinning(metric.to_x(chains.factor, np.concatenate([run.z for run in runs], 1)), runs[-1]), True
     z, table = (np.concatenate([run[k] for run in runs], 1) for k in (0, 2))
+    diverged = table[..., _DIVERGED].reshape(len(table), -1, thin).any(2)
+    z, table = z[:, thin - 1 :: thin], table[:, thin - 1 :: thin]
+    table[..., _DIVERGED] = diverged
     kinds = {"diverging": bool, "n_steps": int, "tree_depth": int}
     stats = {name: table[..., k].astype(kinds.get(name, float)) for k, name in enumerate(STATS)}
     stats["step_size"] = np.full(table.shape[:2], chains.step_size)
     seconds = {"warmup": middle - began, "sample": time.perf_counter() - middle}
     return Draws(metric.to_x(chains.factor, z), stats, warmup, seconds)
+
+
+def _thinning(x: np.ndarray, last: Run) -> int:
+    """How many iterations to run per draw kept, so that slowly mixing chains still give a usable sample."""
+    halves = np.concatenate(np.split(x[:, x.shape[1] % 2 :], 2, 1))
+    with np.errstate(all="ignore"):
+        share = effective_size(np.ascontiguousarray(halves.transpose(2, 0, 1))).min() / (x.shape[0] * x.shape[1])
+    if not share < _POOR or last.stats[..., _STEPS].mean() > _COSTLY:
+        return 1
+    return int(min(np.ceil(1.5 * _POOR / share), _MOST_THIN))
 
 
 def _plan(warmup: int | None) -> tuple[list[int], int]:

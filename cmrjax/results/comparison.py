@@ -11,7 +11,7 @@ from cmrjax._arrays import log_mean
 from cmrjax._errors import ConvergenceWarning, InputError
 from cmrjax.data.events import spelled
 from cmrjax.likelihoods.forward import Filter
-from cmrjax.results import diagnostics
+from cmrjax.engine import diagnostics
 from cmrjax.results.fit import Fit
 from cmrjax.results.mle import MLE
 from cmrjax.results.result import Result

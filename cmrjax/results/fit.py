@@ -15,8 +15,9 @@ from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
+from cmrjax.engine import diagnostics
 from cmrjax.models.base import Model
-from cmrjax.results import diagnostics, inference_data, overlap, predictive, states, storage
+from cmrjax.results import inference_data, overlap, predictive, states, storage
 from cmrjax.results.result import Result
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ from cmrjax.engine import compiler, devices, drivers
 from cmrjax.engine.schedule import Draws, Settings
 from cmrjax.fitting import Sampled, sample
 from cmrjax.models.base import Model
-from cmrjax.results import diagnostics
+from cmrjax.engine import diagnostics
 from cmrjax.studies.simulation import Simulator
 
 TRUE_MODEL = "true"

@@ -20,11 +20,11 @@ def convergence(draws: np.ndarray, tails: bool = True) -> dict[str, np.ndarray]:
         scores, median = _normal_scores(split)
         folded, _ = _normal_scores(abs(split - median[:, None, None]))
         with np.errstate(all="ignore"):
-            found["ess_bulk"][rows] = _effective_size(scores)
+            found["ess_bulk"][rows] = effective_size(scores)
             found["r_hat"][rows] = np.fmax(_r_hat(scores), _r_hat(folded))
             if tails:
                 ends = np.quantile(flat[rows], [0.05, 0.95], axis=1)[..., None, None]
-                found["ess_tail"][rows] = np.minimum(*(_effective_size((split <= end) * 1.0) for end in ends))
+                found["ess_tail"][rows] = np.minimum(*(effective_size((split <= end) * 1.0) for end in ends))
     return found
 
 
@@ -55,8 +55,8 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
     return np.sqrt(draws.mean(2).var(1, ddof=1) / draws.var(2, ddof=1).mean(1) + (count - 1) / count)
 
 
-def _effective_size(draws: np.ndarray) -> np.ndarray:
-    """Geyer's initial monotone sequence of paired autocorrelations."""
+def effective_size(draws: np.ndarray) -> np.ndarray:
+    """The ESS of (label, chain, draw) as they are, by Geyer's initial monotone sequence of paired autocorrelations."""
     _, chains, count = draws.shape
     means = draws.mean(2, keepdims=True)
     spectrum = np.fft.rfft(draws - means, 2 * count)

@@ -1,0 +1,79 @@
+"""Published and independently computed results, and the book's simulated studies."""
+
+import json
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from conftest import SHARED
+from scipy import special
+
+import cmrjax as cmr
+
+FILE = SHARED / "reference.json"
+REFERENCE = json.loads(FILE.read_text()) if FILE.exists() else {}
+
+
+@pytest.mark.parametrize("name", REFERENCE)
+def test_reference_case(name, path):
+    case = REFERENCE[name]
+    model, data = (eval(case[key], {"cmr": cmr, "dist": dist, "path": path}) for key in ("model", "data"))
+    result = cmr.mle(model, data)
+    if "minus_2_loglik" in case:
+        assert -2 * result.loglik == pytest.approx(case["minus_2_loglik"], abs=0.01)
+    assert result.summary().estimate[list(case["mle"])].to_dict() == pytest.approx(case["mle"], rel=1e-4)
+    if "posterior_mean_sd" in case:
+        table = cmr.fit(model, data, seed=1).summary()
+        for label, (mean, sd) in case["posterior_mean_sd"].items():
+            assert abs(table["mean"][label] - mean) < sd / 4, label
+
+
+def kites(**options):
+    return cmr.fit(cmr.Recovery(s="~ bins(Age, 0, 1, 2)", r="~ bins(Age, 0, 1)", **options), cmr.red_kites(), seed=1)
+
+
+def test_the_books_red_kite_tables():
+    informed, vague = kites(priors={"s[0]": dist.Beta(4.2, 2.8)}), kites()
+    for fit, means, sds in [
+        (informed, [0.450, 0.655, 0.841, 0.057, 0.090], [0.128, 0.067, 0.032, 0.027, 0.024]),
+        (vague, [0.406, 0.656, 0.842, 0.057, 0.099], [0.139, 0.067, 0.032, 0.060, 0.027]),
+    ]:
+        table = fit.summary()
+        assert list(table.index) == ["s[0]", "s[1]", "s[2+]", "r[0]", "r[1+]"]
+        assert (abs(table["mean"] - means) < np.array(sds) / 4).all()
+    for older, younger, interval in [("s[1]", "s[0]", (-0.111, 0.487)), ("s[2+]", "s[1]", (0.060, 0.324))]:
+        gap = informed.draws(older) - informed.draws(younger)
+        assert np.quantile(gap, [0.025, 0.975]) == pytest.approx(interval, abs=0.25 * gap.std())
+
+
+@pytest.mark.parametrize(
+    ("model", "values", "design"),
+    [
+        (cmr.AgeClasses(), {"phi[1]": 0.3, "phi[2]": 0.65, "p": 0.5}, {"occasions": 6, "releases": {1: 200, 2: 30}}),
+        (cmr.TrapResponse(), {"phi": 0.55, "p[seen]": 0.75, "p[unseen]": 0.3}, {"occasions": 10, "releases": 100}),
+        (
+            cmr.Recovery(r="~ (1 | id)"), {"s": 0.7, "r:Intercept": special.logit(0.2), "r:sd(id)": 0.7**0.5},
+            {"occasions": 11, "releases": 100},
+        ),
+        (
+            cmr.CJS(phi="~ (1 | time)", p="~ (1 | site)"), {"phi:Intercept": 0.5, "phi:sd(time)": 0.5, "p:Intercept": 0, "p:sd(site)": 1},
+            {"occasions": 12, "releases": 120, "groups": {"site": list("abcdefghijkl")}},
+        ),
+    ],
+    ids=["little owls", "shrikes", "individual recovery", "random effects"],
+)  # fmt: skip
+@pytest.mark.filterwarnings("ignore:Some parameters are confounded")  # an animal is recovered once: only the mean r shows
+def test_studies_recover_their_truth(model, values, design):
+    table = cmr.fit(model, cmr.simulate(model, values, seed=1, **design), seed=1).summary(level=0.995)
+    for label, value in values.items():
+        assert table.lower[label] < value < table.upper[label], label
+    assert table.sd.iloc[0] < 0.3
+
+
+def test_mixture_classes_never_swap():
+    values = {"phi": 0.85, "p": [0.2, 0.8], "pi": [0.5, 0.5]}
+    data = cmr.simulate(cmr.Mixture(), values, occasions=8, releases=200, seed=1)
+    fit, best = cmr.fit(cmr.Mixture(), data, seed=1), cmr.mle(cmr.Mixture(p="~ state + Time"), data).summary().estimate
+    assert (fit.draws("p[1]") < fit.draws("p[2]")).all()
+    assert fit.estimates("p")["mean"].to_numpy() == pytest.approx([0.2, 0.8], abs=0.1)
+    assert best["p:state[2]"] == pytest.approx(2 * special.logit(0.8), abs=0.7)
