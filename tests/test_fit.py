@@ -16,7 +16,7 @@ import pytest
 from scipy import special, stats
 
 import cmrjax as cmr
-from cmrjax.engine import compiler, diagnostics, drivers
+from cmrjax.engine import compiler, diagnostics, drivers, schedule
 
 CJS = {"phi": 0.7, "p": 0.5}
 
@@ -43,7 +43,7 @@ def test_a_seed_repeats_a_fit_and_a_second_fit_compiles_nothing(monkeypatch):
 
 
 def test_draws_do_not_depend_on_how_runs_are_cut_up(monkeypatch):
-    options = {"draws": 300, "chains": 2, "seed": 1}
+    options = {"draws": 600, "seed": 1}
     whole = cmr.fit(cmr.CJS(), simulated(), **options)
     monkeypatch.setattr(drivers, "_PATIENCE", 0.0)
     assert (cmr.fit(cmr.CJS(), simulated(), **options).draws("phi") == whole.draws("phi")).all()
@@ -60,11 +60,12 @@ def test_bad_input_is_refused_before_compiling(monkeypatch):
         cmr.mle(cmr.CJS(phi="~ (1 | time)"), simulated())
 
 
-def test_a_poor_fit_warns_and_says_what_to_try():
+def test_a_poor_fit_warns_and_says_what_to_try(monkeypatch):
+    monkeypatch.setattr(schedule, "_RETRIES", 0)
     with pytest.warns(cmr.ConvergenceWarning, match="ESS.*Raise draws"):
         cmr.fit(cmr.CJS(), simulated(), draws=20, seed=1)
     with pytest.warns(cmr.ConvergenceWarning, match="(?s)R-hat.*divergent.*target_accept"):
-        fit = cmr.fit(cmr.CJS(), simulated(releases=5000), warmup=0, draws=30, seed=1)
+        fit = cmr.fit(cmr.CJS(), simulated(), target_accept=0.01, draws=30, seed=1)
     assert fit.divergences == int(fit.idata.sample_stats.diverging.sum()) > 0
 
 

@@ -41,6 +41,8 @@ def test_enumerated_density_and_gradient_equal_a_sum_written_by_hand():
             expected, slopes = jax.jit(jax.value_and_grad(by_hand))(values)
         assert float(found[form]) == pytest.approx(float(expected), rel=1e-12)
         assert cmr.log_likelihood(model, data, given) == pytest.approx(float(expected), rel=1e-12)
+        for own in (gradient, slopes):  # b sums to 1, so only differences between its slopes mean anything
+            own |= {"b": np.diff(own["b"])} if "b" in own else {}
         for name in values:
             assert np.asarray(gradient[name]) == pytest.approx(np.asarray(slopes[name]), rel=1e-9)
     assert float(found["occupancy"]) == pytest.approx(float(found["multistate"]), rel=1e-14)

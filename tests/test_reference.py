@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from conftest import SHARED
-from scipy import special
+from scipy import special, stats
 
 import cmrjax as cmr
 
@@ -41,9 +41,23 @@ def test_the_books_red_kite_tables():
         table = fit.summary()
         assert list(table.index) == ["s[0]", "s[1]", "s[2+]", "r[0]", "r[1+]"]
         assert (abs(table["mean"] - means) < np.array(sds) / 4).all()
-    for older, younger, interval in [("s[1]", "s[0]", (-0.111, 0.487)), ("s[2+]", "s[1]", (0.060, 0.324))]:
-        gap = informed.draws(older) - informed.draws(younger)
-        assert np.quantile(gap, [0.025, 0.975]) == pytest.approx(interval, abs=0.25 * gap.std())
+    gaps = [informed.draws("s[1]") - informed.draws("s[0]"), informed.draws("s[2+]") - informed.draws("s[1]")]
+    # The book prints (-0.111, 0.487) and (0.060, 0.324). Its 0.487 is not of this posterior: see the next test.
+    for gap, interval in zip(gaps, [(-0.111, 0.444), (0.060, 0.324)], strict=True):
+        assert np.quantile(gap, [0.025, 0.975]) == pytest.approx(interval, abs=0.2 * gap.std())
+
+
+def test_the_kites_first_difference_by_plain_importance_sampling():
+    proposals = [stats.beta(4.2, 2.8), stats.beta(13, 7), stats.beta(42, 8), stats.beta(2, 25), stats.beta(5, 45)]
+    x = np.array([each.rvs(400_000, np.random.default_rng(k)) for k, each in enumerate(proposals)])
+    log_weight = -sum(each.logpdf(own) for each, own in zip(proposals[1:], x[1:], strict=True))
+    for data in cmr.red_kites():
+        age = np.arange(17) + int(data.initial_age)
+        s, r = x[np.minimum(age, 2)], x[3 + np.minimum(age, 1)]
+        cells = np.cumprod(s, 0) / s * (1 - s) * r
+        log_weight += data.counts[0] @ np.log([*cells, 1 - cells.sum(0)])
+    interval = np.quantile(x[1] - x[0], [0.025, 0.975], weights=special.softmax(log_weight), method="inverted_cdf")
+    assert interval == pytest.approx([-0.116, 0.444], abs=0.01)
 
 
 @pytest.mark.parametrize(

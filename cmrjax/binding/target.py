@@ -53,20 +53,12 @@ class Target:
         if self.process.arrive is None:
             return Matrices.of(move, see, first, self.surveyed)
         assert self.caught is not None
-        arrive, p, phi = self._arrive(grids), grids["p"][-1], grids["phi"][-1]
-        lib = xp(arrive, p, phi)
-        batch = np.broadcast_shapes(self.caught.shape, *(each.shape[1:] for each in (arrive, p, phi)))
-        count = self.occasions
-        arrive, p, phi = (lib.broadcast_to(each, (n, *batch)) for each, n in ((arrive, count), (p, count), (phi, count - 1)))
-        pattern = patterns(arrive, p, phi, self.process.chain)
+        parts = (*self.process.arrive(SimpleNamespace(**grids), self.occasions), grids["p"][-1], grids["phi"][-1])
+        batch = np.broadcast_shapes(self.caught.shape, *(each.shape[1:] for each in parts))
+        lengths = (self.occasions, 1, self.occasions, self.occasions - 1)
+        arrive, inclusion, p, phi = (xp(*parts).broadcast_to(each, (n, *batch)) for each, n in zip(parts, lengths, strict=True))
+        pattern = patterns(arrive, inclusion, p, phi, self.process.chain)
         return Matrices.of(move, see, first * pattern[:-1], self.surveyed, Entry(arrive, p, phi, pattern[-1]))
-
-    def _arrive(self, grids: dict[str, Array]) -> Array:
-        assert self.process.arrive is not None
-        lib = xp(*grids.values())
-        timed = {spec.name for spec in self.process.parameters if spec.at == "occasion"}
-        full = {name: lib.broadcast_to(grid, (len(grid), self.occasions if name in timed else grid.shape[1], *grid.shape[2:])) for name, grid in grids.items()}
-        return self.process.arrive(SimpleNamespace(**full))
 
     def mixed(self, by_node: Array, draws: int) -> Array:
         """Integrate logs (node, ...) over the random effects of id, leaving (draw, ...)."""

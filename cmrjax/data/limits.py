@@ -16,5 +16,5 @@ LIMITS = {
 
 def check(what: str, count: float, advice: str = "Check that this is the data you meant.") -> None:
     """Refuse a count past its limit."""
-    if count > LIMITS[what]:
-        raise InputError(f"Too many {what}: {int(count):,}, and the limit is {LIMITS[what]:,}. {advice}")
+    if not count <= LIMITS[what]:
+        raise InputError(f"Too many {what}: {count:,.0f}, and the limit is {LIMITS[what]:,}. {advice}")

@@ -55,6 +55,7 @@ class Design:
         fixed: Mapping[str, float],
     ) -> None:
         grids, self.constants = mark_used([completed(grid) for grid in grids]), dict[str, float]()
+        self.reach = {grid.spec.name: grid.used for grid in grids}  # the places in use, fixed or not
         # Values may also be given for states that these data happen never to reach.
         wide = [replace(grid, used=grid.used.any(tuple(range(len(grid.spec.axes))), keepdims=True)) for grid in grids]
         differ = any((one.used != other.used).any() for one, other in zip(grids, wide, strict=True))

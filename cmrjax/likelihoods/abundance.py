@@ -27,7 +27,8 @@ def draw_population(
     in_unit = pool.unit[:, None] == np.arange(shape[1])
 
     def tally(where: np.ndarray) -> np.ndarray:
-        return (caught @ (where[:, :, None] & in_unit).astype(float)).round().astype(np.int64)
+        counts = caught @ (where[:, :, None] & in_unit).astype(float)
+        return counts.round().astype(np.int64) + np.zeros(shape, np.int64)
 
     def thin(animals: np.ndarray, chance: np.ndarray) -> np.ndarray:
         return rng.binomial(animals, np.clip(chance, 0, 1))

@@ -16,13 +16,13 @@ import numpy as np
 from cmrjax._arrays import Array, complement, safe_log, scan, xp
 
 
-def arrivals(gamma: Array) -> Array:
+def arrivals(gamma: Array, occasions: int) -> Array:
     """The chance of entering at each occasion, from the chance of doing so for an animal that has not yet."""
 
     def step(outside: Array, gamma: Array) -> tuple[Array, Array]:
         return outside * (1 - gamma), outside * gamma
 
-    return scan(step, xp(gamma).ones(gamma.shape[-2:]), (gamma,), len(gamma))[1]
+    return scan(step, xp(gamma).ones(gamma.shape[-2:]), (gamma,), occasions)[1]
 
 
 def unmarked(arrive: np.ndarray, p: np.ndarray, phi: np.ndarray) -> np.ndarray:
@@ -33,8 +33,8 @@ def unmarked(arrive: np.ndarray, p: np.ndarray, phi: np.ndarray) -> np.ndarray:
     return alive
 
 
-def patterns(arrive: Array, p: Array, phi: Array, chain: bool) -> Array:
-    """The probability of each pattern, (T + 1, node, unit), from arrays of one shape (phi has one time fewer).
+def patterns(arrive: Array, inclusion: Array, p: Array, phi: Array, chain: bool) -> Array:
+    """The probability of each pattern, (T + 1, node, unit), from arrays (time, node, unit).
 
     With `chain`, entry and inclusion are one variable, as in the multistate parameterization.
     """
@@ -53,14 +53,14 @@ def patterns(arrive: Array, p: Array, phi: Array, chain: bool) -> Array:
     (_, never), caught = scan(step, (nobody, nobody), (enters, p, ending), count)
     table = safe_log(jnp.concatenate([caught, never[:, None]], 1))
     outside = safe_log(np.arange(count + 1) // count * 1.0) / 2
-    density = jax.vmap(_one_animal(chain), (None, 1, 0))
+    density = jax.vmap(_one_animal(chain), (None, None, 1, 0))
     for _ in ("node", "unit"):
-        density = jax.vmap(density, (-1, -1, None), -1)
-    return jnp.exp(density(arrive, table, outside))
+        density = jax.vmap(density, (-1, -1, -1, None), -1)
+    return jnp.exp(density(arrive, inclusion[0], table, outside))
 
 
 @cache
-def _one_animal(chain: bool) -> Callable[[Array, Array, Array], Array]:
+def _one_animal(chain: bool) -> Callable[..., Array]:
     """log P(pattern), given the entry probabilities and log P(pattern) by entry occasion and if never present."""
     import numpyro
     import numpyro.distributions as dist
@@ -74,8 +74,7 @@ def _one_animal(chain: bool) -> Callable[[Array, Array, Array], Array]:
         def log_prob(self, value: Array) -> Array:
             return at(self.logits, value)
 
-    def animal(arrive: Array, by_entry: Array, outside: Array) -> None:
-        inclusion = arrive.sum()
+    def animal(arrive: Array, inclusion: Array, by_entry: Array, outside: Array) -> None:
         if chain:
             entry = numpyro.sample("entry", Categorical(safe_log(jnp.append(arrive, complement(inclusion))), validate_args=False))
             numpyro.factor("pattern", at(jnp.append(by_entry, outside), entry))

@@ -48,7 +48,8 @@ class Process:
     dead: str | None = "dead"
     recoveries: bool = False  # any code marks or recovers an animal
     closes: bool = True  # it can be closed between occasions with an interval of 0
-    arrive: Build | None = field(default=None, compare=False)  # of an open population: entry by occasion
+    # Of an open population, given the number of occasions: the chance of entering at each, and at all.
+    arrive: Callable[[Any, int], tuple[Array, Array]] | None = field(default=None, compare=False)
     chain: bool = False  # entry and inclusion are one enumerated variable
     ages: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = field(default=None, compare=False)
     derived: Callable[[Mapping[str, Array]], dict[str, Array]] | None = field(default=None, compare=False)

@@ -68,9 +68,13 @@ class JollySeber(Model):
         entry = self._entry(by_group)
         sizes = [Spec("inclusion" if self._augmented else CAUGHT, by_group, "study")] * (form == "superpopulation")
 
-        def arrive(v: Any) -> Array:
+        def arrive(v: Any, occasions: int) -> tuple[Array, Array]:
             own = getattr(v, entry.name)[-1]
-            return arrivals(own) if not sizes else own * v.inclusion[-1] if self._augmented else own
+            if not sizes:
+                own = arrivals(own, occasions)
+                return own, own.sum(0, keepdims=True)
+            inclusion = v.inclusion[-1] if self._augmented else np.ones((1, 1, 1))
+            return own * inclusion, inclusion
 
         return Process(
             states=("alive", "recovered")[: 1 + dead],

@@ -48,6 +48,8 @@ class Query:
         count = len(next(iter(new.values()))) if new else 1
         places = tuple(np.repeat(each, count) for each in places)
         self.rows = len(places[0])
+        if not self.rows:
+            raise InputError(f"These data never use {parameter}, so it has no estimates.")
         for own in (variables, shown):
             for name, values in own.items():
                 own[name] = self._given(name, np.resize(new[name], self.rows), values) if name in new else mapped(values, lambda a: self._take(a, places))
@@ -83,8 +85,8 @@ class Query:
         keys = [key for key in keys if self.axis is None or key.shape[self.axis] == 1]
         arrays = [*keys, grid.known, *(raw(grid.variables[name]) for name in grid.spec.formula.variables if name != "id")]
         shape = [1 if k == self.axis else n for k, n in enumerate(np.broadcast_shapes(*(a.shape for a in arrays)))]
-        fixed = any(parameter_of(name) == self.layout.name for name in self.problem.design.constants)
-        masks = [grid.free] + [grid.used] * (fixed or not grid.free.any())
+        fixed = any(parameter_of(name) == self.layout.name for name in self.problem.model.fixed)
+        masks = [grid.free] + [self.problem.design.reach[self.layout.name]] * fixed
         places = np.concatenate([np.argwhere(np.broadcast_to(sum_to(mask, shape), shape)) for mask in masks])
         _, first = group_rows((np.broadcast_to(key, shape)[tuple(places.T)] for key in keys), len(places))
         return tuple(places[first].T)

@@ -74,8 +74,8 @@ class Fit(Result):
 
     @cached_property
     def idata(self) -> Any:
-        """An xarray DataTree for ArviZ: `posterior`, `sample_stats` and `observed_data`."""
-        return inference_data.tree(self)[0]
+        """`posterior`, `sample_stats` and `observed_data` for ArviZ: a DataTree, or before ArviZ 1 an InferenceData."""
+        return inference_data.for_arviz(inference_data.tree(self)[0])
 
     def draws(self, label: str) -> np.ndarray:
         """The draws of one label, (chain, draw)."""

@@ -2,7 +2,9 @@
 
 import itertools
 import re
+import warnings
 from collections import defaultdict
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,9 +46,18 @@ def tree(fit: "Fit") -> tuple[Any, dict[str, tuple[str, int]]]:
     return xr.DataTree.from_dict(groups), {label: places[label] for label in fit._labelled}
 
 
-def suffix(fit_sets: int, number: int) -> str:
+def for_arviz(data: Any) -> Any:
+    """A tree in the form that the installed ArviZ takes."""
+    if not version("arviz").startswith("0."):
+        return data
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces version 1 on import
+        import arviz
+    return arviz.InferenceData(**{name: group.to_dataset() for name, group in data.children.items()})
+
+
+def suffix(sets: int, number: int) -> str:
     """What tells one data set's variables from another's."""
-    return f"_{number + 1}" if fit_sets > 1 else ""
+    return f"_{number + 1}" if sets > 1 else ""
 
 
 def _dimension_names(fit: "Fit", stem: str, depth: int) -> list[str]:

@@ -87,7 +87,7 @@ def _expected(problem: Problem, m: Matrices, released: np.ndarray, draws: int) -
     returned = np.zeros(waiting.shape[2:])
 
     def by_draw(array: np.ndarray) -> np.ndarray:
-        return array.reshape(*array.shape[:-2], draws, -1, units).sum(-2)
+        return array.reshape(*array.shape[:-2], draws, len(weights) // draws, units).sum(-2)
 
     for t in range(intervals):
         move, see, miss, first = (a[..., min(t, a.shape[-3] - 1), :, :] for a in (m.move, m.see, m.miss, m.first))

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def write(fit: "Fit", path: PathLike) -> None:
     """Write the page atomically."""
     problem, summary = fit._problem, fit.summary()
-    layouts = [layout for layout in problem.design.layouts if layout.grid.used.any()]
+    layouts = [layout for layout in problem.design.layouts if problem.design.reach[layout.name].any()]
     varied = [name for name in problem.design.labels if name in fit._prior]
     worst = list(summary.loc[varied].sort_values("ess_bulk").index[:6])
     plotted = [layout.name for layout in layouts if layout.labels and layout.name != "inclusion"]

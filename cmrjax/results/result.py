@@ -96,7 +96,7 @@ class Result(ABC):
         return self._describe(np.array([self._labelled[name] for name in labels]), own, level)
 
     def _parameters(self) -> list[str]:
-        own = [layout.name for layout in self._problem.design.layouts if layout.grid.used.any() and layout.name != CAUGHT]
+        own = [name for name, used in self._problem.design.reach.items() if used.any() and name != CAUGHT]
         return list(dict.fromkeys([*own, *map(parameter_of, self._labelled)]))
 
     @cached_property

@@ -201,5 +201,6 @@ def _parse(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     commas = not any("." in text and text != "." for text in distinct)
     texts = [text.replace(",", ".") for text in distinct] if commas else distinct
     values = np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in texts])
+    values[np.isinf(values)] = np.nan
     missing = np.array([text.lower() in MISSING or text == "." for text in distinct])
     return values[index], missing[index]

@@ -20,7 +20,7 @@ _COUNT = re.compile(r"(?i)n|counts?|number|num|nb|animals|individuals|effectifs?
 
 def interpret(cells: Cells, options: Options, comments: Mapping[int, str] | None = None, form: str = "") -> Parsed:
     """Read a table in whichever form it has, or in the `form` given."""
-    cells = with_header(cells, options.header)
+    cells = with_header(cells, options.header, form == "mark")
     names = cells.names
     if names is None:
         if form == "mark" or (not form and options.occasions is None and _holds_records(cells, options)):
@@ -41,11 +41,14 @@ def interpret(cells: Cells, options: Options, comments: Mapping[int, str] | None
     return _with_named(Parsed(grids.events_in(cells, columns, options), times=times), cells, columns, options)
 
 
-def with_header(cells: Cells, header: bool | None) -> Cells:
+def with_header(cells: Cells, header: bool | None, records: bool = False) -> Cells:
     """Drop the title lines, and move the header, if there is one, into `names`."""
     if cells.names is not None:
         return cells
     cells = cells.below(_count_titles(cells))
+    if records and header is None and not any(map(_HISTORY.fullmatch, cells.grid[0])):
+        # Among MARK records, a first line without a number is a title.
+        return cells.below(int(len(cells.grid) > 1 and not any(map(is_number, cells.grid[0]))))
     width = int(cells.widths.max())
     cells = replace(cells, grid=cells.grid[:, :width])
     if not (_is_header(cells) if header is None else header):
@@ -97,7 +100,8 @@ def _is_header(cells: Cells) -> bool:
                 "Pass header=True or header=False."
             )
         return True
-    if len(set(novel)) >= max(2, len(coded) / 2):
+    unsorted = len(numbers) == len(first) and numbers != sorted(numbers) and min(numbers) < 1000
+    if len(set(novel)) >= max(2, len(coded) / 2) and not unsorted:
         return True
     worded = [(text, below) for text, below in pairs if re.search(r"[^\W\d_]{2}", text) and text not in below]
     above_numbers = [text for text, below in worded if all(map(is_number, below)) and text.lower() not in MISSING]
