@@ -1,0 +1,153 @@
+"""cmrjax beside Stan, JAGS and plain NumPyro, on the same data, priors and cores.
+
+    python bench/peers.py [--work geese ...] [--peers stan ...] [--keep FOLDER] [--chart FILE]
+
+Prints each fitter's smallest bulk ESS per second, its time to a first result and its peak memory, and stops if a
+posterior differs from cmrjax's. `--keep` holds Stan's compiled models, with their compile times, between runs.
+"""
+
+import argparse
+import pickle
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from work import CORES, DATA, SWEEP, WORK, load, process, smallest_ess, timed
+
+import cmrjax as cmr
+
+REPEATS = 5
+LATENT = ("two sites", "grouse")
+
+
+def worker(fitter, name, began, out):
+    """Runs in a process of its own, with an empty cache. Stores its time to a first result, and its timed runs."""
+    model, data = load(name)
+    if fitter == "cmrjax":
+        cmr.fit(model, data, seed=0).summary()
+        first, runs = time.time() - float(began), []
+        for seed in range(1, 2 * REPEATS):
+            seconds, fit = timed(cmr.fit, model, data, seed=seed)
+            runs.append((seconds, {label: fit.draws(label) for label in fit.summary().index}))
+    else:
+        import numpyro_peer
+
+        runs = [timed(numpyro_peer.sampler(name, data), 1)]
+        first = time.time() - float(began)
+    Path(out).write_bytes(pickle.dumps((first, runs)))
+
+
+def in_python(fitter, name, folder):
+    out = folder / "runs.pickle"
+    with tempfile.TemporaryDirectory() as cache:
+        _, _, memory = process([sys.executable, __file__, "worker", fitter, name, time.time(), out], CMRJAX_CACHE=cache)
+    return *pickle.loads(out.read_bytes()), memory
+
+
+def rate(runs, labels):
+    return float(np.median([smallest_ess({label: draws[label] for label in labels}) / seconds for seconds, draws in runs]))
+
+
+def disagreement(ours, theirs):
+    """The largest gap between two posterior means, in posterior sd; it must be within Monte Carlo error."""
+    gaps = {label: abs(own.mean() - ours[label].mean()) / ours[label].std() for label, own in theirs.items()}
+    if max(gaps.values()) > 4.5 * np.sqrt(1 / smallest_ess(theirs) + 1 / smallest_ess({k: ours[k] for k in theirs})):
+        raise SystemExit(f"The posteriors disagree: {gaps}")
+    return max(gaps.values())
+
+
+def compare(name, peers, folder):
+    """A row per fitter. ESS is over the parameters that cmrjax and the peer both report."""
+    model, data = load(name)
+    found = {"cmrjax": in_python("cmrjax", name, folder)}
+    if "stan" in peers:
+        import stan_peer
+
+        by_metric, compiling, memory = stan_peer.run(name, model, [data] * REPEATS, folder)
+        runs = max(by_metric.values(), key=lambda own: rate(own, own[0][1]))
+        found["Stan"] = (compiling + runs[0][0], runs, memory)
+    if "numpyro" in peers:
+        found["NumPyro"] = in_python("numpyro", name, folder)
+    if "jags" in peers and name in LATENT:
+        import jags_peer
+
+        seconds, draws, memory = jags_peer.run(name, data, folder)
+        found["JAGS"] = (seconds, [(seconds, draws)], memory)
+    ours, rows = found["cmrjax"][1], []
+    shared = next((list(runs[0][1]) for fitter, (_, runs, _) in found.items() if fitter != "cmrjax"), list(ours[0][1]))
+    for fitter, (first, runs, memory) in found.items():
+        labels = shared if fitter == "cmrjax" else list(runs[0][1])
+        own = rate(runs, labels)
+        gap = disagreement(ours[0][1], {label: runs[0][1][label] for label in labels})
+        rows.append({"work": name, "fitter": fitter, "ESS/s": own, "cmrjax ahead by": rate(ours, labels) / own,
+                     "first result, s": first, "peak MB": memory, "gap, sd": gap})  # fmt: skip
+    return rows
+
+
+def sweep(peers, folder, replicates=1000, looped=40):
+    """A CJS replicate, simulation included, against a compiled Stan model in a loop over some of the same design."""
+    cmr.sweep(cmr.CJS(), {"a": SWEEP}, replicates=2, seed=0)
+    seconds, study = timed(cmr.sweep, cmr.CJS(), {"a": SWEEP}, replicates=replicates, seed=1)
+    ours = study.replicates.groupby("replicate").ess_bulk.min().sum() / seconds
+    rows = [{"work": "sweep", "fitter": "cmrjax", "ESS/s": ours, "cmrjax ahead by": 1.0}]
+    if "stan" in peers:
+        import stan_peer
+
+        sets = [cmr.simulate(cmr.CJS(), seed=seed, **SWEEP) for seed in range(looped)]
+        by_metric = stan_peer.run("sweep", cmr.CJS(), sets, folder)[0].values()
+        best = max(sum(smallest_ess(draws) for _, draws in runs) / sum(each for each, _ in runs) for runs in by_metric)
+        rows.append({"work": "sweep", "fitter": "Stan", "ESS/s": best, "cmrjax ahead by": ours / best})
+    return rows
+
+
+def chart(table, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure((7, 3.8), layout="constrained")
+    axes, names = figure.subplots(), list(dict.fromkeys(table.work))
+    for (fitter, rows), colour, marker in zip(table.groupby("fitter", sort=False), ("#0072B2", "#D55E00", "#009E73", "#999999"), "os^D", strict=False):
+        axes.plot(rows["ESS/s"], [names.index(name) for name in rows.work], marker, color=colour, label=fitter)
+    axes.set(xscale="log", xlabel="Smallest bulk ESS per second", ylim=(len(names) - 0.5, -0.5))
+    axes.set_yticks(range(len(names)), names)
+    axes.grid(color="#e8e8e8")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    import jags_peer
+    import stan_peer
+
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--work", nargs="*", default=[*WORK, "sweep"], choices=[*WORK, "sweep"])
+    parser.add_argument("--peers", nargs="*", default=["stan", "jags", "numpyro"], choices=["stan", "jags", "numpyro"])
+    parser.add_argument("--keep", type=Path)
+    parser.add_argument("--chart", type=Path)
+    options = parser.parse_args()
+    for name, peer in (("stan", stan_peer), ("jags", jags_peer)):
+        if name in options.peers and not peer.installed():
+            print(f"{name} is not installed, and is skipped.")
+            options.peers.remove(name)
+    print(f"Python {sys.version.split()[0]}, {CORES} cores, {'public' if DATA.is_dir() else 'simulated'} data")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, rows = (options.keep or Path(scratch)).resolve(), []
+        folder.mkdir(exist_ok=True)
+        for name in options.work:
+            rows += sweep(options.peers, folder) if name == "sweep" else compare(name, options.peers, folder)
+            print(f"{name} done", file=sys.stderr, flush=True)
+    table = pd.DataFrame(rows)
+    print(table.round(2).to_string(index=False, na_rep=""))
+    if len(ahead := table.query("fitter == 'Stan' and work != 'sweep'")["cmrjax ahead by"]):
+        print(f"Against Stan: geometric mean {np.exp(np.log(ahead).mean()):.2f}, least {ahead.min():.2f}")
+    if options.chart:
+        chart(table, options.chart)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cmr.ConvergenceWarning)
+    worker(*sys.argv[2:]) if sys.argv[1:2] == ["worker"] else main()

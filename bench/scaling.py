@@ -1,0 +1,129 @@
+"""How cmrjax's costs grow, as ratios within one run.
+
+    python bench/scaling.py [NAME ...]
+
+The names are yardstick, start, animals, covariates, augment, sweep and reading; by default, all.
+"""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from work import DATA, SITES, SWEEP, covariate_data, load, process, smallest_ess, timed
+
+import cmrjax as cmr
+
+
+def show(what, value, target):
+    print(f"{what:74} {value:8.2f}   ({target})", flush=True)
+
+
+def repeated(*jobs, repeats=9):
+    """For each (model, data): the fits after the first, with their seconds. They take turns, to share any noise."""
+    for job in jobs:
+        cmr.fit(*job, seed=0)
+    rounds = [[timed(cmr.fit, *job, seed=seed + 1) for job in jobs] for seed in range(repeats)]
+    return list(zip(*rounds, strict=True))
+
+
+def median_seconds(runs):
+    return np.median([seconds for seconds, _ in runs])
+
+
+def own_process(*words, **environment):
+    """Run one of the functions below in a fresh process. Returns the number it prints, its seconds and its MB."""
+    output, seconds, memory = process([sys.executable, __file__, "call", *words], **environment)
+    return float(output.split()[-1]), seconds, memory
+
+
+def geese_rate():
+    (runs,) = repeated(load("geese"))
+    return np.median([smallest_ess({k: fit.draws(k) for k in fit.summary().index}) / seconds for seconds, fit in runs])
+
+
+def yardstick():
+    """Against a hand-written BlackJAX fit of the geese that comes with the public data."""
+    script = DATA.parent / "yardstick.py"
+    if not script.exists():
+        return print("The hand-written fit is not here, and is skipped.")
+    pairs = [(own_process("geese_rate"), float(process([sys.executable, script, "tuned"])[0].split()[-1])) for _ in range(3)]
+    show("geese: ESS per second of a whole call, over the hand-written fit's", np.median([a[0] / b for a, b in pairs]), "at least 1.25")
+    show("geese: peak memory, GB", pairs[0][0][2] / 1024, "under 1.5")
+
+
+def first_summary():
+    return len(cmr.fit(*load("geese"), seed=1).summary())
+
+
+def start():
+    with tempfile.TemporaryDirectory() as cache:
+        own_process("first_summary", CMRJAX_CACHE=cache)
+        imports = [sys.executable, "-c", "import jax, blackjax"]
+        ratios = [own_process("first_summary", CMRJAX_CACHE=cache)[1] / process(imports)[1] for _ in range(5)]
+    show("geese: start to summary with a filled cache, over importing jax, blackjax", np.median(ratios), "at most 3")
+
+
+def animals():
+    sets = [cmr.simulate(cmr.Multistate(), SITES, occasions=6, releases=n // 5, seed=1) for n in (1000, 1_000_000)]
+    runs = repeated(*((cmr.Multistate(), data) for data in sets))
+    few, many = (np.median([fit.seconds["warmup"] + fit.seconds["sample"] for _, fit in own]) for own in runs)
+    show("m-array: sampling a million animals, over a thousand", many / few, "at most 2")
+    show("m-array: the whole call on a million unpooled rows, over a thousand", median_seconds(runs[1]) / median_seconds(runs[0]), "no target")
+
+
+def covariate_seconds(count):
+    return median_seconds(repeated((cmr.CJS("~ mass + mass2"), covariate_data(int(count))), repeats=1)[0])
+
+
+def covariates():
+    few, many = (own_process("covariate_seconds", count) for count in (3500, 35_000))
+    show("individual covariates: time for 35,000 animals, over 3,500", many[0] / few[0], "at most 12")
+    show("individual covariates: peak memory, likewise", many[2] / few[2], "at most 12")
+
+
+def augment():
+    data = load("grouse")[1]
+    usual, tenfold, bats, geese = map(
+        median_seconds, repeated(*((cmr.JollySeber(augment=n), data) for n in (500, 5000)), load("bats"), load("geese"), repeats=15)
+    )
+    show("Jolly-Seber: time with augment 5,000, over 500", tenfold / usual, "at most 1.2")
+    show("Jolly-Seber: time for the bats, over the geese", bats / geese, "at most 30")
+
+
+def sweep():
+    cmr.sweep(cmr.CJS(), {"a": SWEEP}, replicates=2, seed=0)
+    before, many, after = (timed(cmr.sweep, cmr.CJS(), {"a": SWEEP}, replicates=n, seed=1)[0] for n in (100, 1000, 100))
+    single = median_seconds(repeated((cmr.CJS(), cmr.simulate(cmr.CJS(), seed=1, **SWEEP)), repeats=50)[0])
+    show("sweep: a replicate, over a repeated fit", many / 1000 / single, "at most 1")
+    show("sweep: 1,000 replicates, over 100", 2 * many / (before + after), "at most 11")
+
+
+def read_and_pool(path):
+    values = {"phi": 0.7, "p": 0.5}
+    cmr.log_likelihood(cmr.CJS(), cmr.Histories(["11"]), values)
+    return min(timed(lambda: cmr.log_likelihood(cmr.CJS(), cmr.read(path), values))[0] for _ in range(2))
+
+
+def reading():
+    with tempfile.TemporaryDirectory() as folder:
+        for form in ("inp", "csv"):
+            found = []
+            for count in (100_000, 1_000_000):
+                data = cmr.simulate(cmr.CJS(), SWEEP["values"], occasions=11, releases=count // 10, seed=1)
+                path = Path(folder) / f"data.{form}"
+                data.write(path) if form == "inp" else np.savetxt(path, data.events, "%s", ",")
+                found.append(own_process("read_and_pool", path))
+            kind = "MARK records" if form == "inp" else "a grid"
+            show(f"{kind}: reading and pooling a million histories, over 100,000", found[1][0] / found[0][0], "at most 12")
+            show(f"{kind}: peak memory for a million, GB", found[1][2] / 1024, "under 1.5")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cmr.ConvergenceWarning)
+    if sys.argv[1:2] == ["call"]:
+        print(globals()[sys.argv[2]](*sys.argv[3:]))
+    else:
+        for name in sys.argv[1:] or ["yardstick", "start", "animals", "covariates", "augment", "sweep", "reading"]:
+            globals()[name]()

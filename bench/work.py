@@ -1,0 +1,86 @@
+"""The benchmark's models and data, and the running of timed processes."""
+
+import os
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import cmrjax as cmr
+
+DATA = Path(os.environ.get("CMRJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+CORES = len(os.sched_getaffinity(0))
+SITES = {"phi": [0.65, 0.68, 0.67], "p": [0.47, 0.41, 0.34], "psi": [[0.73, 0.26, 0.01], [0.11, 0.87, 0.02], [0.04, 0.26, 0.7]]}
+TWO = {"phi": [0.8, 0.7], "p": [0.7, 0.4], "psi": [[0.7, 0.3], [0.5, 0.5]]}
+
+
+def covariate_data(animals):
+    """CJS histories with a mass and its square."""
+    mass = np.random.default_rng(1).normal(100, 25, animals // 7 * 7)
+    values = {"phi:Intercept": -1.5, "phi:mass": 0.047, "phi:mass2": -0.00019, "p": 0.7}
+    design = {"occasions": 8, "releases": animals // 7, "covariates": {"mass": mass, "mass2": mass**2}}
+    return cmr.simulate(cmr.CJS("~ mass + mass2"), values, seed=1, **design)
+
+
+def _open(phi, p, occasions, size):
+    values = {"phi": phi, "p": p, "b": [0.3] + [0.7 / (occasions - 1)] * (occasions - 1)}
+    return cmr.simulate(cmr.JollySeber(), values, occasions=occasions, superpopulation=size, seed=1)
+
+
+def _marked(model, values, occasions, animals):
+    return cmr.simulate(model, values, occasions=occasions, releases=animals // (occasions - 1), seed=1)
+
+
+# For each: the model, its file with the options to read it, and simulated data of the same size.
+WORK = {
+    "dippers": lambda: (cmr.CJS("~ time"), "field/dipper.csv", {}, lambda: _marked(cmr.CJS(), {"phi": 0.56, "p": 0.9}, 7, 294)),
+    "geese": lambda: (cmr.Multistate(), "mark/geese.inp", {}, lambda: _marked(cmr.Multistate(), SITES, 6, 21435)),
+    "two sites": lambda: (cmr.Multistate(), "book/two_sites.csv", {}, lambda: _marked(cmr.Multistate(), TWO, 6, 800)),
+    "red kites": lambda: (cmr.Recovery("~ bins(Age, 0, 1, 2)", "~ bins(Age, 0, 1)"), None, {}, cmr.red_kites),
+    "shearwaters": lambda: (
+        cmr.UnknownState(3), "field/titis_with_uncertainty.csv", {},
+        lambda: _marked(cmr.UnknownState(3), TWO | {"delta": [0.2, 0.7], "pi": [0.7, 0.3]}, 7, 1013),
+    ),
+    "covariate": lambda: (cmr.CJS("~ mass + mass2"), "mark/indcov1.inp", {"covariates": ["mass", "mass2"]}, lambda: covariate_data(3500)),
+    "grouse": lambda: (cmr.JollySeber(augment=500), "book/grouse.csv", {}, lambda: _open(0.7, 0.5, 7, 400)),
+    "bats": lambda: (
+        cmr.JollySeber("~ (1 | time)", parameterization="occupancy", augment=300), "book/bats.txt", {},
+        lambda: _open(0.74, 0.72, 19, 206),
+    ),
+}  # fmt: skip
+SWEEP = {"values": {"phi": 0.7, "p": 0.5}, "occasions": 7, "releases": 50}
+
+
+def load(name):
+    """A model and its data: the public data if they are there, and otherwise simulated."""
+    model, file, options, simulated = WORK[name]()
+    return model, cmr.read(DATA / file, **options) if file and DATA.is_dir() else simulated()
+
+
+def process(command, folder=None, **environment):
+    """Run a command. Returns its output, its seconds, and its peak memory in MB."""
+    with tempfile.TemporaryFile("w+") as output:
+        began = time.perf_counter()
+        child = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, cwd=folder, env=os.environ | environment)
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - began
+        output.seek(0)
+        if status:
+            raise RuntimeError(f"{command} failed:\n{output.read()[-3000:]}")
+        return output.read(), seconds, usage.ru_maxrss / 1024
+
+
+def timed(function, *arguments, **options):
+    """A call's seconds and its result."""
+    began = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - began, result
+
+
+def smallest_ess(draws):
+    """The smallest bulk ESS among draws by label, by ArviZ's estimator for every fitter alike."""
+    from arviz_stats.base import array_stats
+
+    return float(min(array_stats.ess(np.asarray(own), method="bulk") for own in draws.values()))
