@@ -1,0 +1,20 @@
+"""The wheel, built by way of the sdist, works away from the checkout."""
+
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+
+def test_the_wheel_fits_the_kites(tmp_path):
+    build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, Path(__file__).parents[1]]
+    subprocess.run(build, check=True, capture_output=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert {"cmrjax/py.typed", "cmrjax/results/report.html"} <= set(archive.namelist())
+        archive.extractall(tmp_path / "site")
+    script = "import cmrjax.cli; print(cmrjax.__file__); cmrjax.cli.main()"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run([sys.executable, "-c", script, "example", "red-kites"], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.stdout.startswith(str(tmp_path)) and "s[2+]" in done.stdout
