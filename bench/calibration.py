@@ -64,7 +64,9 @@ def ranks(family, replicates, seed=0, spoil=None):
         if isinstance(model, cmr.JollySeber):
             model = cmr.JollySeber(augment=150 - len(data))
         with warnings.catch_warnings(action="ignore", category=cmr.ConvergenceWarning):
-            fit = cmr.fit(model, spoil(data) if spoil else data, chains=2, draws=5 * KEPT, seed=len(found), progress=False)
+            fit = cmr.fit(
+                model, spoil(data) if spoil else data, chains=2, draws=5 * KEPT, seed=len(found), progress=False
+            )
         kept = {name: fit.draws(name).ravel()[::10] for name in values}
         found.append([(kept[k] < v).sum() + rng.integers((kept[k] == v).sum() + 1) for k, v in values.items()])
     return dict(zip(values, np.array(found).T, strict=True))

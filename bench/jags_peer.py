@@ -33,11 +33,18 @@ def inputs(name, data):
     time = np.arange(data.n_occasions)
     if name == "two sites":
         events, first = events[first < time[-1]], first[first < time[-1]]
-        known, start = np.where(events > 0, events, np.nan), np.where((events == 0) & (time > first[:, None]), 1, np.nan)
+        known, start = (
+            np.where(events > 0, events, np.nan),
+            np.where((events == 0) & (time > first[:, None]), 1, np.nan),
+        )
         own = {"n": len(events), "T": len(time), "first": first + 1, "y": np.where(events > 0, events, 3), "z": known}
         return own, {"z": start}, ["phi", "p", "leave"]
     y = np.concatenate([events, np.zeros((500, len(time)))])
-    return {"n": len(y), "T": len(time), "y": y}, {"z": np.ones(y.shape), "real": np.ones(len(y))}, ["phi", "p", "inclusion"]
+    return (
+        {"n": len(y), "T": len(time), "y": y},
+        {"z": np.ones(y.shape), "real": np.ones(len(y))},
+        ["phi", "p", "inclusion"],
+    )
 
 
 def run(name, data, folder):
@@ -50,7 +57,12 @@ def run(name, data, folder):
         (folder / f"start{number}.R").write_text(dump(start) + seed)
         model = Path(__file__).parent / "jags" / f"{name.replace(' ', '_')}.bug"
         steps = [f'model in "{model}"', 'data in "data.R"', "compile", f'parameters in "start{number}.R"', "initialize"]
-        steps += [f"update {BURN_IN}", *(f"monitor {each}" for each in keep), f"update {DRAWS}", f"coda *, stem(out{number})"]
+        steps += [
+            f"update {BURN_IN}",
+            *(f"monitor {each}" for each in keep),
+            f"update {DRAWS}",
+            f"coda *, stem(out{number})",
+        ]
         (folder / f"script{number}").write_text("\n".join(steps) + "\nexit\n")
         return process(["jags", f"script{number}"], folder)[2]
 

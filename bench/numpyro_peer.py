@@ -39,7 +39,9 @@ def sites(size):
 
 
 def detection(p, assignment):
-    return jnp.block([[1 - p[:, None], p[:, None] * assignment], [jnp.ones((1, 1)), jnp.zeros((1, assignment.shape[1]))]])
+    return jnp.block(
+        [[1 - p[:, None], p[:, None] * assignment], [jnp.ones((1, 1)), jnp.zeros((1, assignment.shape[1]))]]
+    )
 
 
 def kites(data):
@@ -56,11 +58,20 @@ def jolly_seber(name, events, freq):
     if name == "bats":
         spread = numpyro.sample("sigma", dist.Uniform(0, 5).expand([1]).to_event())
         effects = numpyro.sample("z", dist.Normal().expand([count - 1]).to_event())
-        phi, gamma = jnp.append(1, jax.nn.sigmoid(jax.scipy.special.logit(mean) + spread * effects)), uniform("gamma", count)
+        phi, gamma = (
+            jnp.append(1, jax.nn.sigmoid(jax.scipy.special.logit(mean) + spread * effects)),
+            uniform("gamma", count),
+        )
     else:
         entering = uniform("gamma", 1) * numpyro.sample("b", dist.Dirichlet(jnp.ones(count)))
         phi, gamma = jnp.full(count, mean), entering / (1 - jnp.cumsum(entering) + entering)
-    move = jnp.zeros((count, 1, 3, 3)).at[:, 0, 1:, 1:].set(alive_or_dead(phi)).at[:, 0, 0, :2].set(jnp.stack([1 - gamma, gamma], 1))
+    move = (
+        jnp.zeros((count, 1, 3, 3))
+        .at[:, 0, 1:, 1:]
+        .set(alive_or_dead(phi))
+        .at[:, 0, 0, :2]
+        .set(jnp.stack([1 - gamma, gamma], 1))
+    )
     events = np.pad(np.pad(events, ((0, 1), (0, 0))), ((0, 0), (1, 0)), constant_values=1)
     start, see = jnp.tile(jnp.eye(3)[0], (len(events), 1)), jnp.array([[1, 0], [1 - p, p], [1, 0]])
     observe(events, np.append(freq, 300 if name == "bats" else 500), start, move, see)
@@ -87,7 +98,9 @@ def model_of(name, data):
             move, p = alive_or_dead(uniform("phi", events.shape[1] - 1))[:, None], uniform("p")[None]
         elif name == "covariate":
             x = data.covariates.to_numpy()
-            slope = numpyro.deterministic("slope", numpyro.sample("beta", dist.Normal(0, 1.5).expand([2]).to_event()) / x.std(0, ddof=1))
+            slope = numpyro.deterministic(
+                "slope", numpyro.sample("beta", dist.Normal(0, 1.5).expand([2]).to_event()) / x.std(0, ddof=1)
+            )
             eta = numpyro.sample("intercept", dist.Logistic()) + (x - x.mean(0)) @ slope
             move, p = alive_or_dead(jax.nn.sigmoid(eta))[None], uniform("p")[None]
         else:
@@ -102,7 +115,9 @@ def sampler(name, data):
 
     @jax.jit
     def chain(key):
-        mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model_of(name, data)), num_warmup=1000, num_samples=1000, progress_bar=False)
+        mcmc = numpyro.infer.MCMC(
+            numpyro.infer.NUTS(model_of(name, data)), num_warmup=1000, num_samples=1000, progress_bar=False
+        )
         mcmc.run(key)
         return {key: own for key, own in mcmc.get_samples().items() if key not in ("z", "beta", "intercept")}
 
@@ -110,7 +125,9 @@ def sampler(name, data):
 
     def run(seed):
         with ThreadPoolExecutor(CORES) as pool:
-            chains = list(pool.map(lambda key: jax.device_get(compiled(key)), jax.random.split(jax.random.key(seed), 4)))
+            chains = list(
+                pool.map(lambda key: jax.device_get(compiled(key)), jax.random.split(jax.random.key(seed), 4))
+            )
         draws = {}
         for key, own in jax.tree.map(lambda *each: np.stack(each), *chains).items():
             for index in np.ndindex(own.shape[2:]):

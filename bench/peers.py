@@ -49,7 +49,9 @@ def in_python(fitter, name, folder):
 
 
 def rate(runs, labels):
-    return float(np.median([smallest_ess({label: draws[label] for label in labels}) / seconds for seconds, draws in runs]))
+    return float(
+        np.median([smallest_ess({label: draws[label] for label in labels}) / seconds for seconds, draws in runs])
+    )
 
 
 def disagreement(ours, theirs):
@@ -109,7 +111,9 @@ def chart(table, path):
 
     figure = Figure((7, 3.8), layout="constrained")
     axes, names = figure.subplots(), list(dict.fromkeys(table.work))
-    for (fitter, rows), colour, marker in zip(table.groupby("fitter", sort=False), ("#0072B2", "#D55E00", "#009E73", "#999999"), "os^D", strict=False):
+    for (fitter, rows), colour, marker in zip(
+        table.groupby("fitter", sort=False), ("#0072B2", "#D55E00", "#009E73", "#999999"), "os^D", strict=False
+    ):
         axes.plot(rows["ESS/s"], [names.index(name) for name in rows.work], marker, color=colour, label=fitter)
     axes.set(xscale="log", xlabel="Smallest bulk ESS per second", ylim=(len(names) - 0.5, -0.5))
     axes.set_yticks(range(len(names)), names)

@@ -48,8 +48,14 @@ def yardstick():
     script = DATA.parent / "yardstick.py"
     if not script.exists():
         return print("The hand-written fit is not here, and is skipped.")
-    pairs = [(own_process("geese_rate"), float(process([sys.executable, script, "tuned"])[0].split()[-1])) for _ in range(3)]
-    show("geese: ESS per second of a whole call, over the hand-written fit's", np.median([a[0] / b for a, b in pairs]), "at least 1.25")
+    pairs = [
+        (own_process("geese_rate"), float(process([sys.executable, script, "tuned"])[0].split()[-1])) for _ in range(3)
+    ]
+    show(
+        "geese: ESS per second of a whole call, over the hand-written fit's",
+        np.median([a[0] / b for a, b in pairs]),
+        "at least 1.25",
+    )
     show("geese: peak memory, GB", pairs[0][0][2] / 1024, "under 1.5")
 
 
@@ -70,7 +76,11 @@ def animals():
     runs = repeated(*((cmr.Multistate(), data) for data in sets))
     few, many = (np.median([fit.seconds["warmup"] + fit.seconds["sample"] for _, fit in own]) for own in runs)
     show("m-array: sampling a million animals, over a thousand", many / few, "at most 2")
-    show("m-array: the whole call on a million unpooled rows, over a thousand", median_seconds(runs[1]) / median_seconds(runs[0]), "no target")
+    show(
+        "m-array: the whole call on a million unpooled rows, over a thousand",
+        median_seconds(runs[1]) / median_seconds(runs[0]),
+        "no target",
+    )
 
 
 def covariate_seconds(count):
@@ -86,7 +96,8 @@ def covariates():
 def augment():
     data = load("grouse")[1]
     usual, tenfold, bats, geese = map(
-        median_seconds, repeated(*((cmr.JollySeber(augment=n), data) for n in (500, 5000)), load("bats"), load("geese"), repeats=15)
+        median_seconds,
+        repeated(*((cmr.JollySeber(augment=n), data) for n in (500, 5000)), load("bats"), load("geese"), repeats=15),
     )
     show("Jolly-Seber: time with augment 5,000, over 500", tenfold / usual, "at most 1.2")
     show("Jolly-Seber: time for the bats, over the geese", bats / geese, "at most 30")
@@ -116,7 +127,11 @@ def reading():
                 data.write(path) if form == "inp" else np.savetxt(path, data.events, "%s", ",")
                 found.append(own_process("read_and_pool", path))
             kind = "MARK records" if form == "inp" else "a grid"
-            show(f"{kind}: reading and pooling a million histories, over 100,000", found[1][0] / found[0][0], "at most 12")
+            show(
+                f"{kind}: reading and pooling a million histories, over 100,000",
+                found[1][0] / found[0][0],
+                "at most 12",
+            )
             show(f"{kind}: peak memory for a million, GB", found[1][2] / 1024, "under 1.5")
 
 

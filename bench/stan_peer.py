@@ -41,12 +41,20 @@ def inputs(name, model, data):
         size, intervals, counts = len(data.states), data.n_occasions - 1, data.marray().counts
         blocks = counts[:, :-1].reshape(intervals, size, intervals, size)
         by_lag = [np.trace(blocks, lag, 0, 2) for lag in range(intervals)]
-        return "multistate", {"T": intervals + 1, "S": size, "counts": by_lag, "never": counts[:, -1].reshape(-1, size)[::-1]}, ["phi", "p", "psi"]
+        return (
+            "multistate",
+            {"T": intervals + 1, "S": size, "counts": by_lag, "never": counts[:, -1].reshape(-1, size)[::-1]},
+            ["phi", "p", "psi"],
+        )
     if name == "red kites":
         return "kites", {"Y": 17, "young": data[0].counts[0], "adult": data[1].counts[0]}, ["s", "r"]
     if name in ("grouse", "bats"):
         keep = ["mean_phi", "p", "gamma", "sigma" if name == "bats" else "b"]
-        return "jolly_seber", margins(data) | {"random": int(name == "bats"), "augment": 300 if name == "bats" else 500}, keep
+        return (
+            "jolly_seber",
+            margins(data) | {"random": int(name == "bats"), "augment": 300 if name == "bats" else 500},
+            keep,
+        )
     events, first, last = spans(data)
     if name == "shearwaters":
         y, row, freq = np.unique(events, axis=0, return_index=True, return_counts=True)
@@ -85,4 +93,8 @@ def run(name, model, sets, folder, metrics=METRICS):
     _, _, memory = process(["Rscript", HERE / "run.R", *files])
     found = json.loads(files[-1].read_text())
     runs = [(each["seconds"] / min(CORES, 4), relabel(name, sets[0], each["draws"])) for each in found["results"]]
-    return {metric: runs[k * len(sets) : (k + 1) * len(sets)] for k, metric in enumerate(metrics)}, found["compile"], memory
+    return (
+        {metric: runs[k * len(sets) : (k + 1) * len(sets)] for k, metric in enumerate(metrics)},
+        found["compile"],
+        memory,
+    )

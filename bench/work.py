@@ -12,7 +12,11 @@ import cmrjax as cmr
 
 DATA = Path(os.environ.get("CMRJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CORES = len(os.sched_getaffinity(0))
-SITES = {"phi": [0.65, 0.68, 0.67], "p": [0.47, 0.41, 0.34], "psi": [[0.73, 0.26, 0.01], [0.11, 0.87, 0.02], [0.04, 0.26, 0.7]]}
+SITES = {
+    "phi": [0.65, 0.68, 0.67],
+    "p": [0.47, 0.41, 0.34],
+    "psi": [[0.73, 0.26, 0.01], [0.11, 0.87, 0.02], [0.04, 0.26, 0.7]],
+}
 TWO = {"phi": [0.8, 0.7], "p": [0.7, 0.4], "psi": [[0.7, 0.3], [0.5, 0.5]]}
 
 
@@ -63,7 +67,9 @@ def process(command, folder=None, **environment):
     """Run a command. Returns its output, its seconds, and its peak memory in MB."""
     with tempfile.TemporaryFile("w+") as output:
         began = time.perf_counter()
-        child = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, cwd=folder, env=os.environ | environment)
+        child = subprocess.Popen(
+            list(map(str, command)), stdout=output, stderr=output, cwd=folder, env=os.environ | environment
+        )
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - began
         output.seek(0)

@@ -81,7 +81,9 @@ def sum_to(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return array.any(axes, keepdims=True) if array.dtype == bool else array.sum(axes, keepdims=True)
 
 
-def scan(step: Callable[..., tuple[Any, Any]], carry: Any, xs: Sequence[Array], length: int, reverse: bool = False) -> Any:
+def scan(
+    step: Callable[..., tuple[Any, Any]], carry: Any, xs: Sequence[Array], length: int, reverse: bool = False
+) -> Any:
     """Run `step(carry, *x)` along time, the third axis from the end; an axis of size 1 is constant in time.
 
     Returns the last carry, and the outputs stacked along time (None if the step gives None).
@@ -98,7 +100,6 @@ def scan(step: Callable[..., tuple[Any, Any]], carry: Any, xs: Sequence[Array], 
     varying = [None if x.shape[-3] == 1 else jnp.moveaxis(x, -3, 0) for x in xs]
     carry, stacked = jax.lax.scan(body, carry, varying, length, reverse=reverse)
     return carry, None if stacked is None else jnp.moveaxis(stacked, 0, -3)
-
 
 
 @pytree

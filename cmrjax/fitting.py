@@ -101,12 +101,16 @@ def mle(model: Model, data: Data, *, starts: int = 5, seed: int | None = 0) -> M
     starts, rng = whole("starts", starts, 1), np.random.default_rng(checked_seed(seed))
     problem = Problem(model._for_mle(), data)
     design = problem.design
-    if effects := [name.split("[")[0].replace(":re(", " has (1 | ") for name, kind in design.kinds.items() if kind == "effect"]:
+    if effects := [
+        name.split("[")[0].replace(":re(", " has (1 | ") for name, kind in design.kinds.items() if kind == "effect"
+    ]:
         raise InputError(f"{effects[0]}, and mle integrates only random effects of id. Use cmr.fit, or a fixed effect.")
     if design.size:
         optimum = maximise(problem.target, design.centre, design.spread, starts * (1 + problem.process.joint), rng)
     else:
-        optimum = Optimum(design.centre, problem.log_likelihood(design.values(design.generic())), np.zeros((0, 0)), True, 1, 1)
+        optimum = Optimum(
+            design.centre, problem.log_likelihood(design.values(design.generic())), np.zeros((0, 0)), True, 1, 1
+        )
     result = MLE(model, problem, optimum)
     _warn(result)
     return result
@@ -159,7 +163,10 @@ def sample(
     results: dict[int, Sampled | Exception] = {}
     waiting, spent = dict(enumerate(problems)), [dict[str, float]() for _ in problems]
     for step in range(_AUGMENT_STEPS + 1):
-        jobs = [drivers.Job(p.target, schedule(p.design.centre, p.design.spread, settings, rngs[k])) for k, p in waiting.items()]
+        jobs = [
+            drivers.Job(p.target, schedule(p.design.centre, p.design.spread, settings, rngs[k]))
+            for k, p in waiting.items()
+        ]
         for (k, problem), draws in zip(list(waiting.items()), run(jobs) if jobs else (), strict=True):
             del waiting[k]
             if isinstance(draws, Exception):
@@ -180,7 +187,9 @@ def sample(
 def checked_settings(chains: Any, draws: Any, warmup: Any, target_accept: Any = TARGET_ACCEPT) -> Settings:
     """The sampler's options, checked."""
     warmup = None if warmup is None else whole("warmup", warmup, 0)
-    return Settings(whole("chains", chains, 1), whole("draws", draws, 1), warmup, fraction("target_accept", target_accept))
+    return Settings(
+        whole("chains", chains, 1), whole("draws", draws, 1), warmup, fraction("target_accept", target_accept)
+    )
 
 
 def checked_seed(seed: Any) -> int:

@@ -54,7 +54,12 @@ def _recruitment(age):
     phi, old = [0.4, 0.6, 0.8][min(age, 2)], 0.8
     alpha = [0.2, 0.5, 1][min(age, 2)]
     young = [0, phi * (1 - alpha), phi * alpha, 1 - phi]
-    return [young, young, [0, 0, old, 1 - old], [0, 0, 0, 1]], [[1, 0, 0, 0], [0.7, 0, 0.3, 0], [0.4, 0, 0, 0.6], [1, 0, 0, 0]]
+    return [young, young, [0, 0, old, 1 - old], [0, 0, 0, 1]], [
+        [1, 0, 0, 0],
+        [0.7, 0, 0.3, 0],
+        [0.4, 0, 0, 0.6],
+        [1, 0, 0, 0],
+    ]
 
 
 def _memory(_):
@@ -104,9 +109,9 @@ CASES = {
         certain(2, "1"), lambda age: sites([0.8 if age else 0.4], [0.6 if age else 0.3], [[1]]),
     ),
     "cjs by trap": Case(cmr.CJS(p="~ trap"), {"phi": 0.8, "p": [0.7, 0.3]}, "1", "1", certain(3, "1"), lambda _: TRAP),
-    "multistate": Case(cmr.Multistate(states="A B".split()), TWO, "AB", "AB", certain(3, "AB"), lambda _: sites(**TWO)),
+    "multistate": Case(cmr.Multistate(states=["A", "B"]), TWO, "AB", "AB", certain(3, "AB"), lambda _: sites(**TWO)),
     "one way": Case(
-        cmr.Multistate(states="A B C".split(), fixed=dict.fromkeys(["psi[A,C]", "psi[B,A]", "psi[C,A]", "psi[C,B]"], 0)),
+        cmr.Multistate(states=["A", "B", "C"], fixed=dict.fromkeys(["psi[A,C]", "psi[B,A]", "psi[C,A]", "psi[C,B]"], 0)),
         {"phi": [0.8, 0.6, 0.7], "p": [0.7, 0.4, 0.5], "psi": ONE_WAY}, "ABC", "ABC", certain(4, "ABC"),
         lambda _: sites([0.8, 0.6, 0.7], [0.7, 0.4, 0.5], ONE_WAY),
     ),
@@ -177,7 +182,9 @@ def jolly_seber(history, b, inclusion, phi, p, r=0.0, removed=False, xp=np):
     count, live = len(history), [t for t, code in enumerate(history) if code == "1"]
     total = 0.0 if live else 1 - inclusion
     for entry in range(min(live, default=count - 1) + 1):
-        lasts = [live[-1]] if removed else [history.index("2") - 1] if "2" in history else range(max([entry, *live]), count)
+        lasts = (
+            [live[-1]] if removed else [history.index("2") - 1] if "2" in history else range(max([entry, *live]), count)
+        )
         for last in lasts:
             chance = inclusion * b[entry] * xp.prod(xp.array([1.0, *(phi[t] for t in range(entry, last))]))
             for t in range(entry, last + 1):

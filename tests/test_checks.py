@@ -20,7 +20,11 @@ TRAPPED = cmr.simulate(cmr.TrapResponse(), {"phi": 0.8, "p": [0.75, 0.25]}, **DE
 
 def test_r2ucare_figures(dippers, path):
     table = cmr.goodness_of_fit(dippers, by="sex")[["statistic", "df"]]
-    for key, expected in {("male", "3.SR"): (6.778, 5), ("female", "2.CT"): (3.250, 4), ("female", "3.SM"): (2.041, 3)}.items():
+    for key, expected in {
+        ("male", "3.SR"): (6.778, 5),
+        ("female", "2.CT"): (3.250, 4),
+        ("female", "3.SM"): (2.041, 3),
+    }.items():
         assert table.loc[key].tolist() == pytest.approx(expected, abs=1e-3)
     assert table.loc["all"].to_numpy() == pytest.approx((table.loc["male"] + table.loc["female"]).to_numpy())
     geese = cmr.goodness_of_fit(cmr.read(path("mark/geese.inp")))
@@ -39,14 +43,20 @@ def test_a_table_by_hand_leaves_out_the_removed():
 def test_contingency_tests_find_transients_and_trap_response():
     plain, transients, trapped = map(cmr.goodness_of_fit, (PLAIN, TRANSIENTS, TRAPPED))
     assert list(plain.index) == ["3.SR", "3.SM", "2.CT", "2.CL", "total"]
-    assert plain.p_value.min() > 0.01 and plain.c_hat["total"] == pytest.approx(plain.statistic["total"] / plain.df["total"])
-    assert transients.p_value["3.SR"] < 1e-6 < transients.p_value["2.CT"] and "transients" in transients.suggests["3.SR"]
+    assert plain.p_value.min() > 0.01 and plain.c_hat["total"] == pytest.approx(
+        plain.statistic["total"] / plain.df["total"]
+    )
+    assert (
+        transients.p_value["3.SR"] < 1e-6 < transients.p_value["2.CT"] and "transients" in transients.suggests["3.SR"]
+    )
     assert trapped.p_value["2.CT"] < 1e-6 < trapped.p_value["3.SR"] and "TrapResponse" in trapped.suggests["2.CT"]
     assert cmr.goodness_of_fit(TRAPPED.marray()).loc["2.CT"].equals(trapped.loc["2.CT"])
 
 
 def test_predictive_check_finds_them_too():
-    plain, transients, trapped = (cmr.fit(cmr.CJS(), data, seed=1).predictive_check() for data in (PLAIN, TRANSIENTS, TRAPPED))
+    plain, transients, trapped = (
+        cmr.fit(cmr.CJS(), data, seed=1).predictive_check() for data in (PLAIN, TRANSIENTS, TRAPPED)
+    )
     assert max(transients.p_value, trapped.p_value) < 0.01 and 0.05 < plain.p_value < 0.95
 
 
@@ -60,7 +70,9 @@ def test_predictive_check_is_calibrated_at_the_truth(name):
     size, checks = {"releases": 2000} if name in oracle.CASES else {"superpopulation": 8000}, []
     for seed in range(12):
         problem = Problem(model, cmr.simulate(model, values, occasions=5, seed=seed, **size))
-        checks.append(predictive.check(problem, np.repeat(values_of(problem, values), 20, 1), np.random.default_rng(seed)))
+        checks.append(
+            predictive.check(problem, np.repeat(values_of(problem, values), 20, 1), np.random.default_rng(seed))
+        )
     assert 0.25 < np.mean([check.p_value for check in checks]) < 0.75
 
 
@@ -128,9 +140,13 @@ def test_loo_on_pooled_histories_equals_arviz_on_single_ones():
         expected[formula] = arviz_stats.loo(tree, pointwise=True, reff=fit.summary().ess_bulk.mean() / p.size)
     table = cmr.compare(fits)
     for formula, loo in expected.items():
-        assert table.loc[formula, ["elpd", "se", "p_loo"]].tolist() == pytest.approx([loo.elpd, loo.se, loo.p], rel=1e-8)
+        assert table.loc[formula, ["elpd", "se", "p_loo"]].tolist() == pytest.approx(
+            [loo.elpd, loo.se, loo.p], rel=1e-8
+        )
     gaps = (expected["~ 1"].elpd_i - expected["~ sex"].elpd_i).to_numpy()
-    assert table[["elpd_diff", "dse"]].iloc[1].tolist() == pytest.approx([abs(gaps.sum()), gaps.std() * len(gaps) ** 0.5])
+    assert table[["elpd_diff", "dse"]].iloc[1].tolist() == pytest.approx(
+        [abs(gaps.sum()), gaps.std() * len(gaps) ** 0.5]
+    )
 
 
 def test_loo_prefers_the_true_model_and_warns_of_influential_animals():

@@ -26,7 +26,9 @@ def run(monkeypatch, capsys, tmp_path):
 
 def test_help_and_version_import_nothing_heavy():
     for option, expected in [("--version", cmr.__version__), ("--help", "sweep")]:
-        done = subprocess.run([sys.executable, "-X", "importtime", "-m", "cmrjax", option], capture_output=True, text=True)
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "cmrjax", option], capture_output=True, text=True
+        )
         assert done.returncode == 0 and expected in done.stdout
         assert not {"jax", "numpy", "pandas"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
 
@@ -38,8 +40,21 @@ def test_the_example(run):
 
 def test_fit_writes_its_three_files(run, birds, tmp_path):
     frame = birds.to_frame()
-    (tmp_path / "a.inp").write_text("".join(f"{ch} {int(sex == 'F')} {int(sex == 'M')};\n" for ch, sex in zip(frame.ch, frame.sex, strict=True)))
-    options = ["--groups", "sex==F,M", "--formula", "p ~ sex", "--prior", "phi=Beta(2,2)", "--seed", "1", "--out", "results"]
+    (tmp_path / "a.inp").write_text(
+        "".join(f"{ch} {int(sex == 'F')} {int(sex == 'M')};\n" for ch, sex in zip(frame.ch, frame.sex, strict=True))
+    )
+    options = [
+        "--groups",
+        "sex==F,M",
+        "--formula",
+        "p ~ sex",
+        "--prior",
+        "phi=Beta(2,2)",
+        "--seed",
+        "1",
+        "--out",
+        "results",
+    ]
     status, out, err = run("fit", "a.inp", "--model", "cjs", *options)
     assert (status, err) == (0, "") and "p[=F]" in out
     assert sorted(file.name for file in (tmp_path / "results").iterdir()) == ["fit.nc", "report.html", "summary.csv"]
@@ -57,7 +72,9 @@ def test_every_named_model_can_be_chosen():
 
 def test_options_reach_the_model(run, tmp_path):
     cmr.simulate(cmr.Recovery(), {"s": 0.6, "r": 0.3}, occasions=5, releases=200, seed=1).write(tmp_path / "a.inp")
-    status, out, _ = run("fit", "a.inp", "--model", "recovery", "--option", "parameterization=brownie", "--fixed", "s=0.6", "--mle")
+    status, out, _ = run(
+        "fit", "a.inp", "--model", "recovery", "--option", "parameterization=brownie", "--fixed", "s=0.6", "--mle"
+    )
     assert status == 0 and "\nf " in out and "1 estimable" in out
 
 

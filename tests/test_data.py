@@ -25,7 +25,15 @@ def test_a_removed_animal_is_not_released_again():
 def test_strings_arrays_and_frames_are_the_same():
     grid = np.array([[int(code) for code in row] for row in ROWS])
     data = cmr.Histories(ROWS)
-    for events in (grid, grid * 1.0, grid.tolist(), pd.Series(ROWS), pd.DataFrame(grid), pd.DataFrame({"ch": ROWS}), data.events):
+    for events in (
+        grid,
+        grid * 1.0,
+        grid.tolist(),
+        pd.Series(ROWS),
+        pd.DataFrame(grid),
+        pd.DataFrame({"ch": ROWS}),
+        data.events,
+    ):
         assert cmr.Histories(events) == data
     assert pickle.loads(pickle.dumps(data)) == data != cmr.Histories(ROWS, freq=[1, 1, 1, 2])
     assert cmr.Histories(grid > 0).states == ("1",)
@@ -42,8 +50,18 @@ def test_data_are_not_changed_through_their_inputs_or_outputs():
 
 def test_the_repr_shows_what_was_understood():
     covariates = {"sex": ["F", "M", "M", "M"], "mass": np.ones((4, 4))}
-    text = repr(cmr.Histories(ROWS, freq=[1, 2, -3, 4], covariates=covariates, times=range(2001, 2005), intervals=[1, 2, 1]))
-    for part in ["10 animals", "2001, 2002", "intervals: 1, 2, 1", "states: 1, 2", "sex (F 1, M 9)", "mass (changes", "capture: 3"]:
+    text = repr(
+        cmr.Histories(ROWS, freq=[1, 2, -3, 4], covariates=covariates, times=range(2001, 2005), intervals=[1, 2, 1])
+    )
+    for part in [
+        "10 animals",
+        "2001, 2002",
+        "intervals: 1, 2, 1",
+        "states: 1, 2",
+        "sex (F 1, M 9)",
+        "mass (changes",
+        "capture: 3",
+    ]:
         assert part in text
 
 
@@ -79,7 +97,12 @@ def test_bad_histories_are_refused(events, options, message):
 
 @pytest.mark.parametrize(
     ("counts", "message"),
-    [([[1, 2, 3], [4, 5, 6]], "row 2 has 4"), ([[1, -2]], "not a count"), ([[1, 2], [3]], "same length"), ([[1, 2]] * 2, "2 rows")],
+    [
+        ([[1, 2, 3], [4, 5, 6]], "row 2 has 4"),
+        ([[1, -2]], "not a count"),
+        ([[1, 2], [3]], "same length"),
+        ([[1, 2]] * 2, "2 rows"),
+    ],
 )
 def test_bad_marrays_are_refused(counts, message):
     with pytest.raises(cmr.InputError, match=message):

@@ -11,8 +11,14 @@ from scipy import special, stats
 import cmrjax as cmr
 from cmrjax.binding.problem import Problem
 
-COVARIATES = {"sex": ["M", "F", "M", "F", "F", "M"], "mass": [10, 14, 9, 20, 12, 17.5], "wing.length": [3, 1, 4, 1, 5, 9]}
-DATA = cmr.Histories(["1101", "1011", "1100", "0110", "0101", "0011"], covariates=COVARIATES, time_covariates={"flood": [0, 1, 0]})
+COVARIATES = {
+    "sex": ["M", "F", "M", "F", "F", "M"],
+    "mass": [10, 14, 9, 20, 12, 17.5],
+    "wing.length": [3, 1, 4, 1, 5, 9],
+}
+DATA = cmr.Histories(
+    ["1101", "1011", "1100", "0110", "0101", "0011"], covariates=COVARIATES, time_covariates={"flood": [0, 1, 0]}
+)
 SITES = cmr.Histories(["ABCA", "BA0B", "CC0A", "0ABC"], covariates={"sex": ["M", "F", "M", "F"]})
 
 
@@ -38,7 +44,10 @@ def labels(model, data=DATA, name="phi"):
         ("~ sex:mass - 1", "phi:sex[F]:mass phi:sex[M]:mass"),
         ("~ wing.length + scale(`mass`)", "phi:Intercept phi:wing.length phi:scale(mass)"),
         ("~ ns(mass, df=2)", "phi:Intercept phi:ns(mass,df=2)[1] phi:ns(mass,df=2)[2]"),
-        ("~ flood + (1 | sex) + (1 | id)", "phi:Intercept phi:flood phi:sd(id) phi:sd(sex) phi:re(sex)[F] phi:re(sex)[M]"),
+        (
+            "~ flood + (1 | sex) + (1 | id)",
+            "phi:Intercept phi:flood phi:sd(id) phi:sd(sex) phi:re(sex)[F] phi:re(sex)[M]",
+        ),
     ],
 )
 def test_labels(formula, expected):
@@ -136,7 +145,9 @@ def prior_draws(model, data):
     with jax.enable_x64(True):
         density = np.asarray(jax.jit(lambda x: design.transform.values(x)[1])(x))
     weights = special.softmax(np.nan_to_num(density, nan=-np.inf) - stats.t(4, scale=1.8).logpdf(x).sum(0))
-    return design.labelled(design.values(x[:, rng.choice(len(weights), 20_000, p=weights)])), design.labelled(design.values(design.draw(rng, 20_000)))
+    return design.labelled(design.values(x[:, rng.choice(len(weights), 20_000, p=weights)])), design.labelled(
+        design.values(design.draw(rng, 20_000))
+    )
 
 
 ONLY_PSI = {"phi": 0.9, "p": 0.5}

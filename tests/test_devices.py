@@ -44,13 +44,17 @@ def test_the_sampler_lowers_for_cuda_without_calls_to_the_host(name):
     with jax.enable_x64(True):
         leaves = [jax.ShapeDtypeStruct((8, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(target)]
         others = [jax.ShapeDtypeStruct(shape, np.float64) for shape in [(8, size + kernel.CONTROLS), (8, size, size)]]
-        exported = jax.export.export(jax.jit(compiler.program(kernel.advance, target, 8)), platforms=["cuda"])(leaves, *others)
+        exported = jax.export.export(jax.jit(compiler.program(kernel.advance, target, 8)), platforms=["cuda"])(
+            leaves, *others
+        )
     assert exported.platforms == ("cuda",) and exported.out_avals[0].dtype == np.float64
     assert "callback" not in exported.mlir_module()
 
 
 def run_python(script, **environment):
-    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], env=os.environ | environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(script)], env=os.environ | environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -134,9 +138,19 @@ def test_the_cache_drops_what_was_used_least_recently(cache, monkeypatch):
 
 def test_a_lopsided_design_compiles_the_plain_way():
     sites = ["big"] * 300 + [f"s{k}" for k in range(100)]
-    data = cmr.simulate(cmr.CJS(), SCENARIO["values"], occasions=3, releases=200, covariates={"site": sites, "x": np.arange(400)}, seed=1)
+    data = cmr.simulate(
+        cmr.CJS(),
+        SCENARIO["values"],
+        occasions=3,
+        releases=200,
+        covariates={"site": sites, "x": np.arange(400)},
+        seed=1,
+    )
     target = Problem(cmr.CJS("~ x + (1 | site)"), data).target
     assert compiler._scatters(target)
-    function, x = compiler.compiled(optimise.value_and_gradient, target, [target.shape], None, jax.devices("cpu")), np.full(target.shape, 0.2)
+    function, x = (
+        compiler.compiled(optimise.value_and_gradient, target, [target.shape], None, jax.devices("cpu")),
+        np.full(target.shape, 0.2),
+    )
     with jax.enable_x64(True):
         assert float(function(jax.tree.leaves(target), x)[0]) == pytest.approx(target.flat(x))

@@ -30,8 +30,12 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         elif language == "toml":
             Path(code.split()[1]).write_text(code)
         elif language == "text":  # output: the draws differ between machines, but the means must be near
-            shown, printed = (dict(re.findall(r"(?m)^(\S+) +(0\.\d+)", each)) for each in (code, capsys.readouterr().out))
-            assert shown and {k: float(v) for k, v in shown.items()} == pytest.approx({k: float(v) for k, v in printed.items()}, abs=0.02)
+            shown, printed = (
+                dict(re.findall(r"(?m)^(\S+) +(0\.\d+)", each)) for each in (code, capsys.readouterr().out)
+            )
+            assert shown and {k: float(v) for k, v in shown.items()} == pytest.approx(
+                {k: float(v) for k, v in printed.items()}, abs=0.02
+            )
         for command in re.findall(r"(?m)^cmrjax .*", code) if language == "bash" else ():
             monkeypatch.setattr(sys, "argv", shlex.split(command))
             with pytest.raises(SystemExit, match="^0$"):

@@ -51,7 +51,14 @@ def test_draws_do_not_depend_on_how_runs_are_cut_up(monkeypatch):
 
 def test_bad_input_is_refused_before_compiling(monkeypatch):
     monkeypatch.setattr(compiler, "compiled", lambda *_: pytest.fail("compiled"))
-    for options in [{"chains": 0}, {"draws": 1.5}, {"warmup": -1}, {"seed": "a"}, {"device": "tpu"}, {"target_accept": 1}]:
+    for options in [
+        {"chains": 0},
+        {"draws": 1.5},
+        {"warmup": -1},
+        {"seed": "a"},
+        {"device": "tpu"},
+        {"target_accept": 1},
+    ]:
         with pytest.raises(cmr.InputError, match=next(iter(options))):
             cmr.fit(cmr.CJS(), simulated(), **options)
     with pytest.raises(cmr.InputError, match="nothing to estimate"):
@@ -83,11 +90,15 @@ def test_diagnostics_agree_with_arviz():
 def test_summary_and_idata(bird_fit):
     table = bird_fit.summary()
     assert list(table.columns) == ["mean", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"]
-    assert table.loc["phi:mass", ["lower", "upper"]].tolist() == pytest.approx(np.quantile(bird_fit.draws("phi:mass"), [0.025, 0.975]))
+    assert table.loc["phi:mass", ["lower", "upper"]].tolist() == pytest.approx(
+        np.quantile(bird_fit.draws("phi:mass"), [0.025, 0.975])
+    )
     assert table.lower["phi:mass"] < 0.045 < table.upper["phi:mass"]
     assert (bird_fit.idata.posterior["p"].sel(p_sex="M", p_time="2003") == bird_fit.draws("p[M,2003]")).all()
     assert bird_fit.idata.observed_data.events.shape == (400, 6)
-    assert arviz.summary(bird_fit.idata, round_to="none")["mean"].astype(float).to_numpy() == pytest.approx(table["mean"].to_numpy(), abs=1e-2)
+    assert arviz.summary(bird_fit.idata, round_to="none")["mean"].astype(float).to_numpy() == pytest.approx(
+        table["mean"].to_numpy(), abs=1e-2
+    )
     assert "400 animals" in repr(bird_fit)
     assert pickle.loads(pickle.dumps(bird_fit)).estimates("p").equals(bird_fit.estimates("p"))
     with pytest.raises(cmr.InputError, match=r"p\[F,2002\]"):
@@ -101,9 +112,15 @@ def test_estimates_at_observed_and_new_values(bird_fit):
     assert len(bird_fit.estimates("phi")) == 400
     assert bird_fit.estimates("p", at={"sex": "M"})["mean"].tolist() == table["mean"].tolist()[5:]
     new = bird_fit.estimates("phi", at={"mass": [60, 150]})
-    expected = [special.expit(bird_fit.draws("phi:Intercept") + mass * bird_fit.draws("phi:mass")).mean() for mass in (60, 150)]
+    expected = [
+        special.expit(bird_fit.draws("phi:Intercept") + mass * bird_fit.draws("phi:mass")).mean() for mass in (60, 150)
+    ]
     assert new.mass.tolist() == [60, 150] and new["mean"].tolist() == pytest.approx(expected)
-    for at, message in [({"Mass": [1]}, "Unknown variable"), ({"sex": ["X"]}, "Unknown level"), ({"time": [2001]}, "nothing")]:
+    for at, message in [
+        ({"Mass": [1]}, "Unknown variable"),
+        ({"sex": ["X"]}, "Unknown level"),
+        ({"time": [2001]}, "nothing"),
+    ]:
         with pytest.raises(cmr.InputError, match=message):
             bird_fit.estimates("p", at=at)
 
@@ -111,7 +128,9 @@ def test_estimates_at_observed_and_new_values(bird_fit):
 def test_splines_and_scale_keep_their_basis_at_new_values():
     model = cmr.CJS(phi="~ x + I(x**2)")
     values = {"phi:Intercept": 1.5, "phi:x": 0, "phi:I(x**2)": -1, "p": 0.8}
-    data = cmr.simulate(model, values, occasions=5, releases=1500, covariates={"x": np.resize(np.linspace(-2, 2, 41), 6000)}, seed=1)
+    data = cmr.simulate(
+        model, values, occasions=5, releases=1500, covariates={"x": np.resize(np.linspace(-2, 2, 41), 6000)}, seed=1
+    )
     for formula in ("~ bs(x, df=4)", "~ ns(x, 4)", "~ scale(x) + I(scale(x)**2)"):
         result = cmr.mle(cmr.CJS(phi=formula), data)
         new = result.estimates("phi", at={"x": [-1, 0.5]}).estimate.to_numpy()
@@ -120,7 +139,14 @@ def test_splines_and_scale_keep_their_basis_at_new_values():
 
 
 def test_movement_estimates_with_a_regression_and_a_fixed_cell():
-    data = cmr.simulate(oracle.CASES["one way"].model, oracle.CASES["one way"].values, occasions=5, releases=200, groups={"sex": ["F", "M"]}, seed=1)
+    data = cmr.simulate(
+        oracle.CASES["one way"].model,
+        oracle.CASES["one way"].values,
+        occasions=5,
+        releases=200,
+        groups={"sex": ["F", "M"]},
+        seed=1,
+    )
     result = cmr.mle(cmr.Multistate(psi="~ state:to + sex", fixed=dict(oracle.CASES["one way"].model.fixed)), data)
     table = result.estimates("psi").set_index(["state", "to", "sex"]).estimate
     assert table.groupby(["state", "sex"]).sum().tolist() == pytest.approx([1] * 6)
@@ -179,7 +205,9 @@ def test_ctrl_c_stops_a_fit_that_would_run_for_days():
         except KeyboardInterrupt:
             print("stopped")
     """
-    with subprocess.Popen([sys.executable, "-c", textwrap.dedent(script)], stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(script)], stdout=subprocess.PIPE, text=True
+    ) as process:
         try:
             assert process.stdout.readline() == "going\n"
             os.kill(process.pid, signal.SIGINT)

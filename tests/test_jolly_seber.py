@@ -34,7 +34,11 @@ def test_enumerated_density_and_gradient_equal_a_sum_written_by_hand():
 
     for form in ("superpopulation", "occupancy", "multistate"):
         model = cmr.JollySeber("~ time", "~ time", r="~ 1", parameterization=form, augment=40)
-        given = VALUES if form == "superpopulation" else {k: VALUES[k] for k in ("phi", "p", "r")} | {"gamma": [0.2, 0.3, 0.1, 0.25]}
+        given = (
+            VALUES
+            if form == "superpopulation"
+            else {k: VALUES[k] for k in ("phi", "p", "r")} | {"gamma": [0.2, 0.3, 0.1, 0.25]}
+        )
         with jax.enable_x64(True):
             values = {name: jnp.array(each) for name, each in given.items()}
             found[form], gradient = jax.jit(jax.value_and_grad(cmr.likelihood(model, data)))(values)
@@ -52,7 +56,9 @@ def test_fit_goes_through_numpyros_enumeration(monkeypatch):
     import numpyro
 
     sites, sample = set(), numpyro.sample
-    monkeypatch.setattr(numpyro, "sample", lambda name, *more, **options: sites.add(name) or sample(name, *more, **options))
+    monkeypatch.setattr(
+        numpyro, "sample", lambda name, *more, **options: sites.add(name) or sample(name, *more, **options)
+    )
     with pytest.warns(cmr.ConvergenceWarning):
         cmr.fit(cmr.JollySeber(entry="~ Time"), cmr.Histories(["110", "011", "101"]), draws=10, warmup=10, seed=1)
     assert {"inclusion", "entry"} <= sites
@@ -70,7 +76,9 @@ def test_all_histories_sum_to_one_and_the_simulator_agrees():
     valid = [h for h in every if "1" in h and ("2" not in h or (h.count("2") == 1 and h.rstrip("0").endswith("2")))]
     problem = Problem(model, cmr.Histories(valid))
     values = population.values_of(problem, VALUES | {"inclusion": 1})
-    chances = np.append(np.exp(problem.pointwise(values)[0])[problem.pool.inverse], problem.matrices(values).entry.never)
+    chances = np.append(
+        np.exp(problem.pointwise(values)[0])[problem.pool.inverse], problem.matrices(values).entry.never
+    )
     assert chances.sum() == pytest.approx(1)
     data = cmr.simulate(model, VALUES, occasions=4, superpopulation=50_000, seed=1)
     counts = Counter(data.to_frame().ch)
@@ -101,7 +109,9 @@ def test_counts_and_states_have_the_exact_conditional_means(sd):
     for history, n in zip([*HISTORIES, "0000"], [*FREQ, 40], strict=True):
         parts = [alive_given(history, n < 0, [special.expit(special.logit(0.4) + sd * z)] * 4) for z in nodes]
         expected.append(weights @ [part[0] for part in parts] / (weights @ [part[1] for part in parts]))
-    assert states.table(problem, values).alive.to_numpy().reshape(-1, 4) == pytest.approx(np.array(expected[:-1]), abs=1e-5)
+    assert states.table(problem, values).alive.to_numpy().reshape(-1, 4) == pytest.approx(
+        np.array(expected[:-1]), abs=1e-5
+    )
     drawn = population.posterior(problem, np.repeat(values, 4000, 1), np.random.default_rng(0))
     for t, mean in enumerate(np.abs([*FREQ, 40]) @ np.array(expected)):
         assert abs(drawn[f"N[{t + 1}]"].mean() - mean) < 4 * drawn[f"N[{t + 1}]"].std() / np.sqrt(4000)
@@ -178,7 +188,13 @@ def test_studies_recover_their_truth(model, values, design, truth):
         assert abs(table["mean"][label] - value) < 3.3 * table.sd[label] < max(0.5 * value, 0.15), label
 
 
-GROUSE = {"phi": (0.693, 0.028), "p": (0.494, 0.039), "N_super": (416, 21), "N[1]": (138.6, 16.5), "N[7]": (147.2, 15.3)}
+GROUSE = {
+    "phi": (0.693, 0.028),
+    "p": (0.494, 0.039),
+    "N_super": (416, 21),
+    "N[1]": (138.6, 16.5),
+    "N[7]": (147.2, 15.3),
+}
 
 
 @pytest.mark.parametrize(

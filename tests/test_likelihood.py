@@ -50,7 +50,9 @@ def test_the_fast_route_handles_cohorts_removals_and_gaps(case):
     if "trap" not in repr(case.model):
         histories += [h[:2] + "." + h[3] for h in histories if h[2] == "0" and h[:2] != "00"]
     freq = rng.integers(1, 9, 2 * len(histories)) * np.repeat([1, -1], len(histories))
-    expected = sum(abs(n) * np.log(oracle.probability(case, h, n < 0)) for h, n in zip(2 * histories, freq, strict=True))
+    expected = sum(
+        abs(n) * np.log(oracle.probability(case, h, n < 0)) for h, n in zip(2 * histories, freq, strict=True)
+    )
     data = cmr.Histories(2 * histories, freq=freq)
     assert cmr.log_likelihood(case.model, data, case.values) == pytest.approx(expected, rel=1e-12)
     problem = Problem(case.model, data)
@@ -88,7 +90,9 @@ def test_marray_equals_filter_in_value_and_gradient(name, model, route):
     rng = np.random.default_rng(1)
     events = cmr.simulate(CASES[name].model, CASES[name].values, occasions=6, releases=300, seed=1).events
     covariates = {"sex": rng.choice(["F", "M"], 1500), "mass": rng.normal(50, 5, 1500).round(1)}
-    data = cmr.Histories(events, freq=rng.choice([1, 2.5, -1], 1500), covariates=covariates, intervals=[1, 2, 0.5, 1, 1])
+    data = cmr.Histories(
+        events, freq=rng.choice([1, 2.5, -1], 1500), covariates=covariates, intervals=[1, 2, 0.5, 1, 1]
+    )
     problem = Problem(model, data)
     assert isinstance(problem.target.route, route)
     filtered = replace(problem.target, route=Filter.of(problem.pool, len(problem.process.codes), padded=True))
@@ -141,7 +145,9 @@ def test_a_last_occasion_release_changes_neither_labels_nor_priors():
 
 
 def test_an_occasion_without_releases_keeps_its_place():
-    problem = Problem(cmr.CJS(phi="~ time", p="~ time"), cmr.Histories(["0101", "0001", "0100"], times=range(2001, 2005)))
+    problem = Problem(
+        cmr.CJS(phi="~ time", p="~ time"), cmr.Histories(["0101", "0001", "0100"], times=range(2001, 2005))
+    )
     assert problem.design.labels == ("phi[2002]", "phi[2003]", "p[2003]", "p[2004]")
 
 
@@ -174,8 +180,13 @@ def test_fixed_zeros_and_ones_leave_a_finite_gradient(model, histories):
 
 def test_a_covariate_may_be_missing_before_first_capture():
     mass = np.array([[1.0, 2, np.nan], [np.nan, 3, np.nan]])
-    data, values = cmr.Histories(["111", "011"], covariates={"mass": mass}), {"phi:Intercept": 0, "phi:mass": 0.5, "p": 1}
-    assert cmr.log_likelihood(cmr.CJS(phi="~ mass"), data, values) == pytest.approx(np.log(special.expit([0.5, 1, 1.5])).sum())
+    data, values = (
+        cmr.Histories(["111", "011"], covariates={"mass": mass}),
+        {"phi:Intercept": 0, "phi:mass": 0.5, "p": 1},
+    )
+    assert cmr.log_likelihood(cmr.CJS(phi="~ mass"), data, values) == pytest.approx(
+        np.log(special.expit([0.5, 1, 1.5])).sum()
+    )
     with pytest.raises(cmr.InputError, match=r"mass is missing in row 2 .* at occasion 1"):
         cmr.log_likelihood(cmr.CJS(phi="~ mass"), cmr.Histories(["111", "101"], covariates={"mass": mass}), values)
 
@@ -207,7 +218,10 @@ def test_quadrature_matches_brute_force(sd):
             alive = alive @ move * see[:, int(code)]
         return alive.sum() * stats.norm.pdf(z)
 
-    expected = [integrate.quad(integrand, -9, 9, (h,), epsabs=0, epsrel=1e-11, points=[-1, 0, 1], limit=200)[0] for h in histories]
+    expected = [
+        integrate.quad(integrand, -9, 9, (h,), epsabs=0, epsrel=1e-11, points=[-1, 0, 1], limit=200)[0]
+        for h in histories
+    ]
     found = by_row(cmr.CJS(p="~ (1 | id)"), cmr.Histories(histories), {"phi": 0.8, "p:Intercept": 0.3, "p:sd(id)": sd})
     assert found == pytest.approx(expected, rel=1e-7)
 
@@ -225,7 +239,9 @@ def test_two_effects_of_id_are_independent():
 def test_models_that_must_agree():
     data = cmr.Histories(["1.011", "11010", "0110.", "10001"], freq=[3, -2, 5, 1])
     values = {"phi": 0.7, "p": [0.8, 0.3]}
-    assert cmr.log_likelihood(cmr.TrapResponse(), data, values) == pytest.approx(cmr.log_likelihood(cmr.CJS(p="~ trap"), data, values))
+    assert cmr.log_likelihood(cmr.TrapResponse(), data, values) == pytest.approx(
+        cmr.log_likelihood(cmr.CJS(p="~ trap"), data, values)
+    )
 
     values = {"phi": [0.3, 0.7], "p": 0.4}
     aged = cmr.Histories(["1011", "0110", "1101"], covariates={"first": [0, 0, 1]}, initial_age="first")
@@ -278,7 +294,9 @@ def test_likelihood_inside_an_integrated_population_model():
     import numpyro
     import numpyro.distributions as dist
 
-    function = cmr.likelihood(cmr.CJS(), cmr.simulate(cmr.CJS(), {"phi": 0.6, "p": 0.5}, occasions=7, releases=150, seed=1))
+    function = cmr.likelihood(
+        cmr.CJS(), cmr.simulate(cmr.CJS(), {"phi": 0.6, "p": 0.5}, occasions=7, releases=150, seed=1)
+    )
     counts = np.random.default_rng(1).poisson(500 * 1.05 ** np.arange(8))
 
     def integrated():

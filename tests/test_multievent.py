@@ -34,13 +34,20 @@ def test_formulas_numpy_and_an_explicit_assignment():
         **CJS
         | {
             "parameters": {"phi": cmr.Parameter("~ time", kind="survival"), "p": "~ time"},
-            "transition": lambda phi: np.array([[np.sqrt(phi), 1 - np.sqrt(phi)], [0, 1]]) @ np.array([[phi**0.5, 1 - phi**0.5], [0, 1]]),
+            "transition": lambda phi: (
+                np.array([[np.sqrt(phi), 1 - np.sqrt(phi)], [0, 1]]) @ np.array([[phi**0.5, 1 - phi**0.5], [0, 1]])
+            ),
             "initial": lambda: [1, 0],
             "assignment": lambda: [[0, 1], [1, 0]],
         }
     )
-    data, values = cmr.Histories(["101", "110"], intervals=[2, 1]), {"phi[1]": 0.8, "phi[2]": 0.6, "p[2]": 0.5, "p[3]": 0.3}
-    assert cmr.log_likelihood(model, data, values) == pytest.approx(cmr.log_likelihood(cmr.CJS("~ time", "~ time"), data, values))
+    data, values = (
+        cmr.Histories(["101", "110"], intervals=[2, 1]),
+        {"phi[1]": 0.8, "phi[2]": 0.6, "p[2]": 0.5, "p[3]": 0.3},
+    )
+    assert cmr.log_likelihood(model, data, values) == pytest.approx(
+        cmr.log_likelihood(cmr.CJS("~ time", "~ time"), data, values)
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,9 @@ HOSTILE = ["<script>alert(1)</script>", "$a_{ & =1+1 {{7*7}}"]
 @pytest.fixture(scope="module")
 def odd_fit():
     values = oracle.TWO | {"phi": 0.8, "p": 0.6}
-    data = cmr.simulate(cmr.Multistate("~ 1", "~ 1"), values, occasions=5, releases=150, groups={"a/b <i>": HOSTILE}, seed=1)
+    data = cmr.simulate(
+        cmr.Multistate("~ 1", "~ 1"), values, occasions=5, releases=150, groups={"a/b <i>": HOSTILE}, seed=1
+    )
     priors = {"p": dist.TruncatedNormal(0.5, 0.2, low=0.0, high=1.0), "psi[1]": dist.Dirichlet(np.array([2.0, 1.0]))}
     return cmr.fit(cmr.Multistate("~ `a/b <i>`", "~ 1", priors=priors), data, seed=1)
 

@@ -16,5 +16,11 @@ def test_the_wheel_fits_the_kites(tmp_path):
         archive.extractall(tmp_path / "site")
     script = "import cmrjax.cli; print(cmrjax.__file__); cmrjax.cli.main()"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    done = subprocess.run([sys.executable, "-c", script, "example", "red-kites"], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script, "example", "red-kites"],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
     assert done.stdout.startswith(str(tmp_path)) and "s[2+]" in done.stdout

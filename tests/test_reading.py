@@ -76,7 +76,13 @@ def read(tmp_path_factory):
 
 @pytest.mark.parametrize(("text", "options", "expected"), ORDINARY.values(), ids=ORDINARY)
 def test_an_ordinary_file_reads_as_a_clean_one(read, text, options, expected):
-    for encoding, end in [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-16-le", "\n"), ("cp1252", "\r")]:
+    for encoding, end in [
+        ("utf-8", "\n"),
+        ("utf-8-sig", "\r\n"),
+        ("utf-16", "\r\n"),
+        ("utf-16-le", "\n"),
+        ("cp1252", "\r"),
+    ]:
         assert read(text.replace("\n", end).encode(encoding), **options) == expected
 
 
@@ -125,7 +131,9 @@ def test_live_dead_pairs(read):
     data = read("1011 3;\n1100 2;\n0010 1;", format="live-dead", times=[2001, 2002])
     assert data.to_frame().ch.tolist() == ["112", "120", "010"] and data.times[-1] == "2003"
     expected = 3 * np.log(0.8 * 0.5 * 0.2 * 0.3) + 2 * np.log(0.2 * 0.3) + np.log(1 - 0.2 * 0.3)
-    assert cmr.log_likelihood(cmr.LiveDead(), data, {"s": 0.8, "p": 0.5, "r": 0.3, "fidelity": 1}) == pytest.approx(expected)
+    assert cmr.log_likelihood(cmr.LiveDead(), data, {"s": 0.8, "p": 0.5, "r": 0.3, "fidelity": 1}) == pytest.approx(
+        expected
+    )
     with pytest.raises(cmr.InputError, match="seen alive twice"):
         cmr.log_likelihood(cmr.Recovery(), data, {"s": 0.8, "r": 0.3})
     found = cmr.log_likelihood(cmr.Recovery(), read("1001 1;", format="live-dead"), {"s": 0.8, "r": 0.3})
@@ -133,7 +141,9 @@ def test_live_dead_pairs(read):
 
 
 def test_a_recovery_matrix_per_group(read):
-    young, old = read("recovery matrix group=2;\n4;\n9;\nrecovery matrix group=1;\n1;\n5;", groups={"class": ["young", "old"]})
+    young, old = read(
+        "recovery matrix group=2;\n4;\n9;\nrecovery matrix group=1;\n1;\n5;", groups={"class": ["young", "old"]}
+    )
     assert (young.counts.tolist(), old.counts.tolist(), old.covariates["class"][0]) == ([[1, 4]], [[4, 5]], "old")
 
 
@@ -198,7 +208,9 @@ def histories(draw):
     events = column(st.text("0.12AB", min_size=count, max_size=count).filter(lambda text: text.strip("0.")))
     words = st.sampled_from(["F", "two words", "=1+1", "a,b;c", 'say "x"', "é", "*/", "-x"])
     covariates = {"kind": column(words), "mass": column(st.floats(-1e6, 1e6))}
-    return cmr.Histories(events, freq=column(st.sampled_from([1, 20, -3, 0.5])), covariates=draw(st.sampled_from([None, covariates])))
+    return cmr.Histories(
+        events, freq=column(st.sampled_from([1, 20, -3, 0.5])), covariates=draw(st.sampled_from([None, covariates]))
+    )
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)
@@ -225,7 +237,9 @@ def test_a_mangled_file_gives_data_or_an_input_error(read):
         content = bytearray(text.encode())
         for _ in range(rng.integers(1, 5)):
             at, piece = rng.integers(len(content) + 1), pieces[rng.integers(len(pieces))]
-            content[at : at + rng.choice([0, 1, 1, 3, 30])] = (piece if isinstance(piece, bytes) else bytes([piece])) * rng.integers(3)
+            content[at : at + rng.choice([0, 1, 1, 3, 30])] = (
+                piece if isinstance(piece, bytes) else bytes([piece])
+            ) * rng.integers(3)
         with warnings.catch_warnings(action="ignore", category=UserWarning), contextlib.suppress(cmr.InputError):
             outcomes.add(type(read(bytes(content), **options)))
     assert outcomes == {cmr.Histories, cmr.MArray}

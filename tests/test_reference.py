@@ -76,7 +76,9 @@ def test_the_kites_first_difference_by_plain_importance_sampling():
     ],
     ids=["little owls", "shrikes", "individual recovery", "random effects"],
 )  # fmt: skip
-@pytest.mark.filterwarnings("ignore:Some parameters are confounded")  # an animal is recovered once: only the mean r shows
+@pytest.mark.filterwarnings(
+    "ignore:Some parameters are confounded"
+)  # an animal is recovered once: only the mean r shows
 def test_studies_recover_their_truth(model, values, design):
     table = cmr.fit(model, cmr.simulate(model, values, seed=1, **design), seed=1).summary(level=0.995)
     for label, value in values.items():

@@ -23,13 +23,17 @@ QUICK = {"chains": 2, "draws": 300, "seed": 1}
 def test_releases_by_state_group_and_occasion():
     releases = {("A", "F"): [3, 0, 1], "B": 4}
     values = {"phi[F]": 0.5, "phi[M]": 0.6, "p": 0.5, "psi[A,B]": 0.2, "psi[B,A]": 0.1}
-    data = cmr.simulate(cmr.Multistate("~ sex"), values, occasions=4, releases=releases, groups={"sex": ["F", "M"]}, seed=1)
+    data = cmr.simulate(
+        cmr.Multistate("~ sex"), values, occasions=4, releases=releases, groups={"sex": ["F", "M"]}, seed=1
+    )
     frame = data.to_frame()
     first = frame.groupby([frame.ch.str.extract("(0*[AB])")[0], "sex"], observed=True).size().to_dict()
     assert first == {("A", "F"): 3, ("00A", "F"): 1} | {(mark, sex): 2 for mark in ("B", "0B", "00B") for sex in "FM"}
     sick = cmr.simulate(cmr.Disease(), oracle.DISEASE, occasions=2, releases={"healthy": 50}, seed=1)
     assert set(sick.events[:, 0]) == {"1"}
-    drawn = cmr.simulate(cmr.CJS(), LOW["values"], occasions=3, releases=500, covariates={"x": dist.Uniform(2, 3)}, seed=1)
+    drawn = cmr.simulate(
+        cmr.CJS(), LOW["values"], occasions=3, releases=500, covariates={"x": dist.Uniform(2, 3)}, seed=1
+    )
     assert drawn.covariates.x.between(2, 3).all() and len(drawn) == 1000
 
 
@@ -79,7 +83,9 @@ def test_a_replicate_depends_only_on_seed_scenario_and_index(tmp_path, monkeypat
     kept, damaged = (tmp_path / "replicates").iterdir()
     damaged.write_text("{")
     run, made = sweeps.run_batch, []
-    monkeypatch.setattr(sweeps, "run_batch", lambda plan, name, indices, stop: made.extend(indices) or run(plan, name, indices, stop))
+    monkeypatch.setattr(
+        sweeps, "run_batch", lambda plan, name, indices, stop: made.extend(indices) or run(plan, name, indices, stop)
+    )
     resumed = cmr.sweep(cmr.CJS(), {"low": LOW}, replicates=6, out=tmp_path, **QUICK | {"seed": None})
     assert resumed.replicates.equals(expected) and cmr.load(tmp_path).replicates.equals(expected)
     assert set(range(6)) - set(made) == {json.loads(kept.read_text())["replicate"]}
@@ -129,7 +135,13 @@ def test_dask_gives_the_same_study_though_a_worker_is_killed(monkeypatch):
     from distributed import Client, LocalCluster
 
     expected = cmr.sweep(cmr.CJS(), {"low": LOW}, replicates=80, **QUICK).replicates
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
     with warnings.catch_warnings(action="ignore"), LocalCluster(**options) as cluster, Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
 

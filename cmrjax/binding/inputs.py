@@ -41,7 +41,9 @@ def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process,
     groups = tuple(name for name in named if name in individual and name not in DESIGN_VARIABLES)
     process = process_of(model, Study(codes, groups))
     _check_variables(process, sets, individual)
-    aged = process.ages is not None or any(name.lower() in ("age", "cohort") and name in DESIGN_VARIABLES for name in named)
+    aged = process.ages is not None or any(
+        name.lower() in ("age", "cohort") and name in DESIGN_VARIABLES for name in named
+    )
     for data in given:
         _check_data(model, process, data, aged)
     events = pooling.stack_events(sets, process.codes, process.recoveries)
@@ -85,7 +87,9 @@ def _check_variables(process: Process, sets: Sequence[Histories], individual: li
 def _check_data(model: Model, process: Process, data: Histories | MArray, aged: bool) -> None:
     name = type(model).__name__
     if (data.intervals == 0).any() and not process.closes:
-        raise InputError(f"{name} changes state at every occasion, so it cannot take intervals of 0. Merge those occasions.")
+        raise InputError(
+            f"{name} changes state at every occasion, so it cannot take intervals of 0. Merge those occasions."
+        )
     if (data.intervals != 1).any() and not any(spec.survival for spec in process.parameters):
         raise InputError("The intervals are unequal, but no parameter is a survival. Use Parameter(kind='survival').")
     if isinstance(data, Histories):
@@ -116,14 +120,18 @@ def _check_population(model: Model, pool: Pool) -> None:
         raise InputError(f"JollySeber counts whole animals, but {pool.name(pool.row[odd.argmax()])} has a fraction.")
     parts = [part for formula in model._formulas.values() for part in formula.components]
     for name, values in pool.units.covariates.items():
-        numeric = not isinstance(values, Factor) and any(name in p.variables and p.function not in ("factor", "C") for p in parts)
+        numeric = not isinstance(values, Factor) and any(
+            name in p.variables and p.function not in ("factor", "C") for p in parts
+        )
         if numeric or len(raw(values)) > 1:
             raise InputError(
                 f"The individual covariate {name} is unknown for the animals never caught, and Jolly-Seber models "
                 f"them too. Use CJS for it, or (1 | id). If it codes a few lasting groups, write factor({name})."
             )
         if is_missing(values).any():
-            raise InputError(f"{name} is missing in {pool.name(pool.units.row[is_missing(values).argmax()])}. Fill it in.")
+            raise InputError(
+                f"{name} is missing in {pool.name(pool.units.row[is_missing(values).argmax()])}. Fill it in."
+            )
     group, first = group_rows((raw(values)[0] for values in pool.units.covariates.values()), len(pool.units.row))
     if len(first) < len(group):
         rows = pool.units.row[group == np.bincount(group).argmax()][:2]

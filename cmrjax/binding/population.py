@@ -33,7 +33,11 @@ def _by_time(problem: Problem, name: str, values: np.ndarray, groups: list[str])
     """Label (period, draw, unit). A primary period takes the label of its first occasion."""
     occasions = problem.calendar.sets[0]
     times = [time for time, opens in zip(occasions.labels, occasions.opens, strict=True) if opens]
-    return {_label(name, group, time): own[:, k] for k, group in enumerate(groups) for time, own in zip(times, values, strict=False)}
+    return {
+        _label(name, group, time): own[:, k]
+        for k, group in enumerate(groups)
+        for time, own in zip(times, values, strict=False)
+    }
 
 
 def entry_labels(problem: Problem, arrive: np.ndarray, augmented: bool = True) -> dict[str, np.ndarray]:
@@ -105,7 +109,10 @@ def expected(problem: Problem, values: np.ndarray) -> dict[str, np.ndarray]:
     alive = entering.copy()
     for t in range(1, len(alive)):
         alive[t] += (alive[t - 1] - lost[t - 1]) * m.entry.phi[t - 1]
-    alive, entering = (np.einsum("tdnu,n->tdu", a.reshape(len(a), draws, len(target.weights), -1), target.weights) for a in (alive, entering))
+    alive, entering = (
+        np.einsum("tdnu,n->tdu", a.reshape(len(a), draws, len(target.weights), -1), target.weights)
+        for a in (alive, entering)
+    )
     return entry_labels(problem, arrivals(problem, m, draws), augmented=False) | count_labels(problem, alive, entering)
 
 
@@ -146,8 +153,17 @@ def values_of(problem: Problem, given: Any, rng: np.random.Generator | None = No
     if problem.population:
         if CAUGHT in own:
             given |= _shares_caught(problem, given)
-        shared = [name for name in given if "," in name and not any("," in each for each in problem.design.labels if parameter_of(each) == parameter_of(name))]
-        ignored = [name for name in given if parameter_of(name) in REPORTED and (parameter_of(name) not in own or name in shared)]
+        shared = [
+            name
+            for name in given
+            if "," in name
+            and not any("," in each for each in problem.design.labels if parameter_of(each) == parameter_of(name))
+        ]
+        ignored = [
+            name
+            for name in given
+            if parameter_of(name) in REPORTED and (parameter_of(name) not in own or name in shared)
+        ]
     return read_values(problem.design, given, ignored, rng)
 
 

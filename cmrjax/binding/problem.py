@@ -43,7 +43,9 @@ class Problem:
         self.calendar = calendar = Calendar(pool)
         self.population = process.arrive is not None
         units = len(pool.units.row)
-        limits.check("design cells", len(process.states) ** 2 * calendar.count * units, "Use fewer states or covariates.")
+        limits.check(
+            "design cells", len(process.states) ** 2 * calendar.count * units, "Use fewer states or covariates."
+        )
         counted = pool.weight * (process.joint or self.population or pool.first < calendar.count - 1)
         weights = np.bincount(pool.unit, counted, units)
         self.structure = Structure(process, pool)
@@ -83,7 +85,9 @@ class Problem:
     def blocks(self, values: np.ndarray, histories: int | None = None) -> Iterator[np.ndarray]:
         """The draws in blocks small enough to filter at once."""
         width = max(len(self.pool.units.row), len(self.pool.weight) if histories is None else histories)
-        cost = width * self.calendar.count * len(self.target.weights) * len(self.process.states) * len(self.process.codes)
+        cost = (
+            width * self.calendar.count * len(self.target.weights) * len(self.process.states) * len(self.process.codes)
+        )
         step = max(1, _BLOCK // cost)
         return (values[:, at : at + step] for at in range(0, values.shape[1], step))
 
@@ -91,7 +95,10 @@ class Problem:
         """The log-likelihood of one animal with each history, (draw, history)."""
         over = self.filter if histories is None else histories
         with np.errstate(divide="ignore"):
-            parts = [self.target.mixed(over(self.matrices(own)), own.shape[1]) for own in self.blocks(values, len(over.weight))]
+            parts = [
+                self.target.mixed(over(self.matrices(own)), own.shape[1])
+                for own in self.blocks(values, len(over.weight))
+            ]
         return np.concatenate(parts)
 
     def log_likelihood(self, values: np.ndarray) -> float:

@@ -73,7 +73,9 @@ def _more_histories(problem: Problem, count: int, rng: np.random.Generator) -> l
     pool, codes = problem.pool, len(problem.process.codes)
     m = problem.matrices(problem.design.values(problem.design.generic()))
     alive = m.move.sum(1, keepdims=True)
-    m = m._replace(move=m.move * np.where(alive > 0, np.maximum(alive, 1 - 1 / len(pool.events.T)) / (alive + 1e-300), 0))
+    m = m._replace(
+        move=m.move * np.where(alive > 0, np.maximum(alive, 1 - 1 / len(pool.events.T)) / (alive + 1e-300), 0)
+    )
     source = rng.permutation(np.resize(rng.permutation(len(pool.weight)), count))
     unit, first, node = pool.unit[source], pool.first[source], np.full(count, len(problem.target.weights) // 2)
     allowed = problem.process.joint | (np.arange(codes)[:, None] == pool.events[source, first] - 1)
@@ -84,7 +86,9 @@ def _more_histories(problem: Problem, count: int, rng: np.random.Generator) -> l
     events, _ = sampling.follow(m, sampling.release(m, unit, node, first, allowed, rng), pool.events.shape[1], rng)
     lost = pool.removed[source] & (pool.last[source] == pool.first[source])
     events[lost], first[lost] = pool.events[source[lost]], pool.first[source[lost]]
-    made = replace(pool, events=events, weight=np.ones(count), removed=lost, first=first, last=first_and_last(events)[1], unit=unit)
+    made = replace(
+        pool, events=events, weight=np.ones(count), removed=lost, first=first, last=first_and_last(events)[1], unit=unit
+    )
     return [Filter.of(made, codes), Filter.of(pool, codes, rng.permutation(len(pool.weight))[:count])]
 
 

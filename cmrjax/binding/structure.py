@@ -76,7 +76,11 @@ class Structure:
                     target[k] |= (here[entries] & need[entries]).any(0)
         if self.process.arrive is not None and spec.at == "occasion":
             used[:, 1] = True
-        used = used.reshape(*spec.sizes[: len(spec.sizes) - (spec.simplex == "state")], *(1,) * (spec.simplex == "state"), *used.shape[1:])
+        used = used.reshape(
+            *spec.sizes[: len(spec.sizes) - (spec.simplex == "state")],
+            *(1,) * (spec.simplex == "state"),
+            *used.shape[1:],
+        )
         return used if "trap" in spec.formula.variables else used.any(-3, keepdims=True)
 
     def _needed(self, move: np.ndarray, see: np.ndarray, first: np.ndarray) -> list[np.ndarray]:

@@ -56,7 +56,9 @@ class Target:
         parts = (*self.process.arrive(SimpleNamespace(**grids), self.occasions), grids["p"][-1], grids["phi"][-1])
         batch = np.broadcast_shapes(self.caught.shape, *(each.shape[1:] for each in parts))
         lengths = (self.occasions, 1, self.occasions, self.occasions - 1)
-        arrive, inclusion, p, phi = (xp(*parts).broadcast_to(each, (n, *batch)) for each, n in zip(parts, lengths, strict=True))
+        arrive, inclusion, p, phi = (
+            xp(*parts).broadcast_to(each, (n, *batch)) for each, n in zip(parts, lengths, strict=True)
+        )
         pattern = patterns(arrive, inclusion, p, phi, self.process.chain)
         return Matrices.of(move, see, first * pattern[:-1], self.surveyed, Entry(arrive, p, phi, pattern[-1]))
 

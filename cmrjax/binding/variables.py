@@ -104,7 +104,9 @@ class Variables(Mapping[str, Variable]):
                     return Factor(self.along(position, np.arange(len(axis[name]))), axis[name])
             if name == "trap":
                 return Factor(self.along(-3, np.arange(2)), TRAP)
-            self._found[name] = self._age(name) if name in ("age", "Age") else mapped(self._by_occasion(name), self.timed)
+            self._found[name] = (
+                self._age(name) if name in ("age", "Age") else mapped(self._by_occasion(name), self.timed)
+            )
         return self._found[name]
 
     def along(self, axis: int, values: np.ndarray) -> np.ndarray:
@@ -123,7 +125,9 @@ class Variables(Mapping[str, Variable]):
         times = self.timed(self.calendar.time)
         label = self.calendar.levels[times[..., min(time, times.shape[-2] - 1), min(unit, times.shape[-1] - 1)].item()]
         axes = self.spec.axes[: len(self.spec.axes) - (self.spec.simplex == "state")]
-        named = [f"{name} {levels[k]}" for axis, k in zip(axes, states, strict=False) for name, levels in [*axis.items()][:1]]
+        named = [
+            f"{name} {levels[k]}" for axis, k in zip(axes, states, strict=False) for name, levels in [*axis.items()][:1]
+        ]
         return f"in {self.calendar.pool.name(self.units.row[unit])} at " + ", ".join([f"occasion {label}", *named])
 
     def _age(self, name: str) -> Variable:
@@ -140,7 +144,12 @@ class Variables(Mapping[str, Variable]):
         if name == "period":
             return as_factor(calendar.table(lambda own: np.cumsum(own.opens), calendar.count))
         if name in ("cohort", "Cohort"):
-            began = pick((calendar.time if name == "cohort" else calendar.elapsed)[:, None], units.cohort, 0, np.arange(len(units.row)))
+            began = pick(
+                (calendar.time if name == "cohort" else calendar.elapsed)[:, None],
+                units.cohort,
+                0,
+                np.arange(len(units.row)),
+            )
             return Factor(began[None], calendar.levels) if name == "cohort" else began[None]
         return units.covariates[name] if name in units.covariates else calendar.covariate(name, self.spec)
 

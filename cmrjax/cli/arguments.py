@@ -56,9 +56,13 @@ def prior(text: Any) -> Any:
         if not re.fullmatch(r"[A-Z][A-Za-z0-9]*", call.func.id):
             raise ValueError
         numbers = [array(ast.literal_eval(each), float) for each in call.args]
-        return getattr(dist, call.func.id)(*numbers, **{each.arg: ast.literal_eval(each.value) for each in call.keywords})
+        return getattr(dist, call.func.id)(
+            *numbers, **{each.arg: ast.literal_eval(each.value) for each in call.keywords}
+        )
     except (SyntaxError, ValueError, AttributeError, TypeError, AssertionError):
-        raise InputError(f"The prior {text!r} is not a NumPyro distribution with valid numbers, such as Beta(2, 2).") from None
+        raise InputError(
+            f"The prior {text!r} is not a NumPyro distribution with valid numbers, such as Beta(2, 2)."
+        ) from None
 
 
 def model(name: Any, options: Mapping[str, Any]) -> Any:
@@ -96,4 +100,7 @@ def study(path: Path) -> dict[str, Any]:
     others = content.get("fit_with", {})
     if not isinstance(others, dict):
         raise InputError(f"In {path}, each model in fit_with needs a table of its own: [fit_with.NAME].")
-    return content | {"model": described(content["model"]), "fit_with": {name: described(each) for name, each in others.items()}}
+    return content | {
+        "model": described(content["model"]),
+        "fit_with": {name: described(each) for name, each in others.items()},
+    }

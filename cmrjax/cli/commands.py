@@ -84,7 +84,11 @@ def _version(asked: bool) -> None:
 
 
 @app.callback()
-def _top(version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)] = False) -> None:
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
     """Bayesian capture-mark-recapture. Try: cmrjax example red-kites"""
 
 
@@ -96,7 +100,9 @@ def example(name: Annotated[str, typer.Argument(help="red-kites")], out: Out = N
     from cmrjax.data.kites import CREDIT
 
     _make(out)
-    model = cmr.Recovery(s="~ bins(Age, 0, 1, 2)", r="~ bins(Age, 0, 1)", priors={"s[0]": arguments.prior("Beta(4.2, 2.8)")})
+    model = cmr.Recovery(
+        s="~ bins(Age, 0, 1, 2)", r="~ bins(Age, 0, 1)", priors={"s[0]": arguments.prior("Beta(4.2, 2.8)")}
+    )
     print(CREDIT)
     _finish(cmr.fit(model, cmr.red_kites(), seed=seed), out)
 
@@ -111,7 +117,9 @@ def fit(
     fixed: Annotated[list[str] | None, _option("A fixed value. Repeat for others.", '"p[3]=0"')] = None,
     option: Annotated[
         list[str] | None,
-        _option("A model's own: parameterization, augment, unknown, classes, breeds_by, states, unobservable.", "NAME=VALUE"),
+        _option(
+            "A model's own: parameterization, augment, unknown, classes, breeds_by, states, unobservable.", "NAME=VALUE"
+        ),
     ] = None,
     mle: Annotated[bool, typer.Option("--mle", help="Maximum likelihood; --out then writes only summary.csv.")] = False,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
@@ -123,7 +131,10 @@ def fit(
 ) -> None:
     """Fit a model to a file, and print its estimates."""
     options: dict[str, Any] = {name: f"~ {text}" for name, text in pairs("--formula", formula, "~").items()}
-    options |= {name: items(text) if name in ("states", "unobservable") else value(text) for name, text in pairs("--option", option).items()}
+    options |= {
+        name: items(text) if name in ("states", "unobservable") else value(text)
+        for name, text in pairs("--option", option).items()
+    }
     options |= {"priors": pairs("--prior", prior), "fixed": {k: value(v) for k, v in pairs("--fixed", fixed).items()}}
     chosen = arguments.model(model, options)
     _make(out)
@@ -136,7 +147,9 @@ def fit(
 def check(
     data: list[Any],
     by: Annotated[str | None, _option("Test within these groups; by default those of --groups.", "A,B")] = None,
-    recoveries: Annotated[bool, typer.Option("--recoveries", help="The histories are marks and dead recoveries.")] = False,
+    recoveries: Annotated[
+        bool, typer.Option("--recoveries", help="The histories are marks and dead recoveries.")
+    ] = False,
 ) -> None:
     """Show what was read, its m-array, and its goodness of fit."""
     for each in data:
@@ -144,7 +157,9 @@ def check(
         if isinstance(each, cmr.Histories):
             print("M-array", each.marray(recoveries=recoveries).to_frame().to_string(), sep="\n", end="\n\n")
     if recoveries or any(isinstance(each, cmr.MArray) and "recoveries" in each._traits for each in data):
-        print("The contingency tests are for live recaptures. For recoveries, see the predictive check in a fit's report.")
+        print(
+            "The contingency tests are for live recaptures. For recoveries, see the predictive check in a fit's report."
+        )
         return
     groups = items(by) or [name for name, own in data[0].covariates.items() if own.dtype == "category"]
     table = cmr.goodness_of_fit(data, by=groups or None)
@@ -163,7 +178,9 @@ def sweep(
 ) -> None:
     """Run a simulation study, and print its bias, RMSE and coverage."""
     given = {"replicates": replicates, "device": device, "client": scheduler and _client(scheduler)}
-    result = cmr.sweep(**arguments.study(study) | {name: each for name, each in given.items() if each is not None}, out=out)
+    result = cmr.sweep(
+        **arguments.study(study) | {name: each for name, each in given.items() if each is not None}, out=out
+    )
     print(result.summary().round(4).to_string())
     if out is not None:
         write_text(out / "summary.csv", csv_text(result.summary().reset_index()))

@@ -171,7 +171,9 @@ def _check_levels(name: str, levels: Sequence[str]) -> None:
     folded = pd.Index([level.casefold() for level in levels])
     if folded.has_duplicates:
         twins = np.array(levels)[folded.duplicated(keep=False)]
-        raise InputError(f"The levels of {name!r} differ only in letter case ({listing(twins, 6)}). Spell them one way.")
+        raise InputError(
+            f"The levels of {name!r} differ only in letter case ({listing(twins, 6)}). Spell them one way."
+        )
 
 
 def _covariate(sets: Sequence[Histories], name: str, count: int) -> Variable:

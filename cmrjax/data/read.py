@@ -106,7 +106,11 @@ def read(
     form = format if format in ("mark", "grid", "captures") else form
     parsed = tables.interpret(source, options, comments, form)
     table = shared["covariates"]
-    if isinstance(table, pd.DataFrame) and parsed.ids is None and any(ID_NAMES.fullmatch(str(name)) for name in [*table, table.index.name]):
+    if (
+        isinstance(table, pd.DataFrame)
+        and parsed.ids is None
+        and any(ID_NAMES.fullmatch(str(name)) for name in [*table, table.index.name])
+    ):
         raise InputError("The histories have no identifiers to join the covariates by. Name their column with id=.")
     if format == "live-dead":
         parsed = mark.unpair(parsed)

@@ -189,7 +189,12 @@ def _call(text: str, function: str, arguments: tuple[Expression, ...], options: 
         allowed = ("df", "degree") if function == "bs" else ("df",)
         given = dict(zip(allowed, numbers, strict=False)) | dict(options)
         degree, df = given.get("degree", 3 if function == "bs" else 1), given.get("df", 4)
-        if set(given) - set(allowed) or len(numbers) > 1 or degree not in range(1, 6) or df not in range(int(degree), 101):
+        if (
+            set(given) - set(allowed)
+            or len(numbers) > 1
+            or degree not in range(1, 6)
+            or df not in range(int(degree), 101)
+        ):
             raise SyntaxError(f"{function}() takes a whole df, from its degree to 100, as in {function}(mass, df=4)")
         return Expression(text, function, arguments[:1], (("df", df), ("degree", degree)))
     elif numbers or options:

@@ -80,9 +80,13 @@ class Scalars:
                 continue
             bounded = (bool(np.isfinite(low)), bool(np.isfinite(high)))
             plain = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
-            entry = Custom(plain, np.zeros((len(slots), 1), bool), np.array(low), np.array(high), bounded, kind == "logit")
+            entry = Custom(
+                plain, np.zeros((len(slots), 1), bool), np.array(low), np.array(high), bounded, kind == "logit"
+            )
             custom.setdefault((id(prior), kind), entry).mask[k] = True
-        return cls(a, b, precision if precision.any() else None, None if (width == 1).all() else width, (*custom.values(),))
+        return cls(
+            a, b, precision if precision.any() else None, None if (width == 1).all() else width, (*custom.values(),)
+        )
 
     @property
     def size(self) -> int:
@@ -240,7 +244,10 @@ def check_distributions(priors: Mapping[str, Any]) -> None:
 def _support(name: str, kind: str, prior: Any) -> tuple[float, float]:
     if prior.batch_shape or prior.event_shape:
         raise InputError(f"The prior for {name} must be for one number. Give each label its own prior.")
-    low, high = float(getattr(prior.support, "lower_bound", -np.inf)), float(getattr(prior.support, "upper_bound", np.inf))
+    low, high = (
+        float(getattr(prior.support, "lower_bound", -np.inf)),
+        float(getattr(prior.support, "upper_bound", np.inf)),
+    )
     least, most = {"slope": (-np.inf, np.inf), "sd": (0, np.inf)}.get(kind, (0, 1))
     if not least <= low < high <= most:
         example = "HalfNormal(1)" if kind == "sd" else "Beta(2, 2) or TruncatedNormal(0.5, 0.1, low=0, high=1)"

@@ -45,7 +45,9 @@ class Regression(Layout):
         terms = [*[_INDIVIDUAL] * self.individual, *self._groupings]
         coefficients = [f"{self.name}:{column.name}" for column in self._columns]
         sds = [f"{self.name}:sd({term_name(term)})" for term in terms]
-        effects = [name for term, own in self._groupings.items() for name in own.labels(f"{self.name}:re({term_name(term)})")]
+        effects = [
+            name for term, own in self._groupings.items() for name in own.labels(f"{self.name}:re({term_name(term)})")
+        ]
         self.labels = (*coefficients, *sds, *effects)
         limits.check("parameters", len(self.labels), f"Simplify the formula for {self.name}.")
         self.kinds = ("coefficient",) * len(coefficients) + ("sd",) * len(sds) + ("effect",) * len(effects)
@@ -63,7 +65,10 @@ class Regression(Layout):
         effects = []
         for term, cells in self._groupings.items():
             index = cells.find([self.evaluator.factor(part, grid) for part in term], grid.used.ndim)
-            if grid is not self.grid and ((index < 0) & (grid.free if grid.default is None else _without_reference(grid).free)).any():
+            if (
+                grid is not self.grid
+                and ((index < 0) & (grid.free if grid.default is None else _without_reference(grid).free)).any()
+            ):
                 raise InputError(f"The data hold nothing on that level of {term_name(term)}, so it has no estimate.")
             effects.append(Gather.of(index, len(cells.names)))
         row = None if grid.default is None else (~grid.reference(), grid.mass())
@@ -82,7 +87,9 @@ class Regression(Layout):
         arrays = [part.codes if isinstance(part, Factor) else part[0] for part in parts]
         if choices is None:
             options = [
-                np.unique(part.codes[self._active.free_on(part.codes)]).tolist() if isinstance(part, Factor) else range(len(part))
+                np.unique(part.codes[self._active.free_on(part.codes)]).tolist()
+                if isinstance(part, Factor)
+                else range(len(part))
                 for part in parts
             ]
             count, advice = np.prod([float(len(each)) for each in options]), f"Simplify the formula for {self.name}."
@@ -115,7 +122,9 @@ class Regression(Layout):
         limits.check("design cells", len(columns) * free.sum(), f"Simplify the formula for {self.name}.")
         standard, raw = np.zeros((len(columns), free.sum())), np.eye(len(columns))
         plain = sum(column.number is None for column in columns)
-        order = [k for _, own in itertools.groupby(range(len(columns)), lambda k: columns[k].term) for k in list(own)[::-1]]
+        order = [
+            k for _, own in itertools.groupby(range(len(columns)), lambda k: columns[k].term) for k in list(own)[::-1]
+        ]
         basis, kept = np.zeros_like(standard), list[int]()
         for k in order:
             standard[k] = np.broadcast_to(columns[k].indicator, free.shape)[free]
@@ -160,13 +169,20 @@ class Regression(Layout):
                 slots.append(Slot(name, "slope" if k < count else "sd", priors.get(name)))
         free = [k for k, name in enumerate(names) if name not in fixed]
         offset = np.array([fixed.get(name, 0.0) for name in names])[:, None]
-        effects = tuple((count + self.individual + k, len(cells.names)) for k, cells in enumerate(self._groupings.values()))
+        effects = tuple(
+            (count + self.individual + k, len(cells.names)) for k, cells in enumerate(self._groupings.values())
+        )
         prior = Coefficients(Scalars.of([slots[k] for k in free]), matrix[:, free], offset, effects)
         self.prior, extra = prior, prior.size - len(free)
         self.random = extra + sum(k >= count + self.individual for k in free)
-        centre = [{"logit": self.grid.spec.start, "sd": -2.0 * (slots[k].prior is None)}.get(slots[k].kind, 0) for k in free]
+        centre = [
+            {"logit": self.grid.spec.start, "sd": -2.0 * (slots[k].prior is None)}.get(slots[k].kind, 0) for k in free
+        ]
         narrow = np.array([1.0 if slot.kind != "slope" else 0.5 for slot in slots])
-        self.centre, self.spread = np.append(centre, np.zeros(extra)), np.append((spread * narrow)[free], np.ones(extra))
+        self.centre, self.spread = (
+            np.append(centre, np.zeros(extra)),
+            np.append((spread * narrow)[free], np.ones(extra)),
+        )
         by_state = [k for k, column in enumerate(self._columns) if Expression("state") in column.term and k in free]
         if self.grid.spec.ordered and by_state:
             self.prior = self._ordered(prior, by_state, free)

@@ -89,7 +89,9 @@ class Rows(Probabilities):
             place[cells], scale[cells, 0] = row * width + np.arange(len(cells)), mass / counts
         real = alpha[:, 1:, 0] > 0
         logits = Gather.of(np.where(real, np.cumsum(real).reshape(real.shape) - 1, -1), int(real.sum()))
-        return Simplexes(logits, Gather.of(place, alpha.size), alpha, tilt if tilt.any() else None, scale, int(real.sum()))
+        return Simplexes(
+            logits, Gather.of(place, alpha.size), alpha, tilt if tilt.any() else None, scale, int(real.sum())
+        )
 
     def _find_rows(self) -> tuple[list[tuple[np.ndarray, np.ndarray, float]], list[str]]:
         grid, axis = self.grid, self.grid.spec.sum_axis
@@ -104,7 +106,9 @@ class Rows(Probabilities):
         if sum(len(cells) for cells, _, _ in rows) != len(self.labels):
             raise Unlike
         rows.sort(key=lambda row: row[0][0])
-        outer = [k for k, factor in enumerate(factors[: len(grid.spec.formula.components)]) if factor.codes.shape[axis] == 1]
+        outer = [
+            k for k, factor in enumerate(factors[: len(grid.spec.formula.components)]) if factor.codes.shape[axis] == 1
+        ]
         names = [",".join(factors[k].levels[self.cells.codes[k, cells[0]]] for k in outer) for cells, _, _ in rows]
         return rows, [f"{self.name}[{name}]" if name else self.name for name in names]
 

@@ -61,7 +61,9 @@ class Evaluator:
         values = self._value(part, grid)
         if isinstance(values, Factor):
             hint = f" Use {part.text.title()}." if part.text in ("time", "age", "cohort") else ""
-            raise InputError(f"{within.text} in the formula for {grid.spec.name} needs numbers, not the factor {part.text}.{hint}")
+            raise InputError(
+                f"{within.text} in the formula for {grid.spec.name} needs numbers, not the factor {part.text}.{hint}"
+            )
         return values
 
     def _bins(self, part: Expression, grid: Grid) -> Factor:
@@ -82,7 +84,9 @@ class Evaluator:
         if part not in self._learnt:
             distinct = np.unique(values[grid.free_on(values)])
             if len(distinct) <= df:
-                raise InputError(f"{part.text} needs more than {df} distinct values, but has {len(distinct)}. Lower df.")
+                raise InputError(
+                    f"{part.text} needs more than {df} distinct values, but has {len(distinct)}. Lower df."
+                )
             self._learnt[part] = np.quantile(distinct, np.linspace(0, 1, df - degree + 2))
         knots = self._learnt[part]
         inside = np.clip(values, knots[0], knots[-1])

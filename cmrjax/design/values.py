@@ -25,7 +25,9 @@ def read_values(
     their shapes alone.
     """
     if not hasattr(given, "items"):
-        raise InputError(f"Values must map labels to numbers, as in {{'phi': 0.8}}. The labels are: {listing(design.labels)}.")
+        raise InputError(
+            f"Values must map labels to numbers, as in {{'phi': 0.8}}. The labels are: {listing(design.labels)}."
+        )
     known = {*design.labels, *design.constants, *(name for names in design.every.values() for name in names)}
     layouts = {layout.name: layout for layout in design.layouts}
     found: dict[str, Any] = {}
@@ -42,7 +44,9 @@ def read_values(
         if not _traced(value):
             check_value(name, design.kinds.get(name, "probability"), np.asarray(value))
             if abs(design.constants.get(name, value) - value) > 1e-6:
-                raise InputError(f"The model fixes {name} at {design.constants[name]:g}, but the values give it {value}.")
+                raise InputError(
+                    f"The model fixes {name} at {design.constants[name]:g}, but the values give it {value}."
+                )
     found = design.constants | found
     for layout in design.layouts:
         _complete_rows(layout, found)
@@ -78,7 +82,9 @@ def _spread(design: Design, layout: Layout, value: Any) -> dict[str, Any]:
     if isinstance(layout, Regression):
         coefficients = [each for each, kind in zip(layout.labels, layout.kinds, strict=True) if kind == "coefficient"]
         if coefficients != [f"{name}:Intercept"]:
-            raise InputError(f"The formula for {name} has coefficients. Give, on the logit scale: {listing(coefficients)}.")
+            raise InputError(
+                f"The formula for {name} has coefficients. Give, on the logit scale: {listing(coefficients)}."
+            )
         number = _numbers(name, value, [1])[0]
         if not _traced(number) and not 0 < number < 1:
             raise InputError(f"{name} must lie strictly between 0 and 1, not {number}.")

@@ -53,11 +53,17 @@ def placement(devices: Sequence[Any]) -> Any:
     """Where arguments live: on the one device, or split by lane over several."""
     if len(devices) == 1:
         return jax.sharding.SingleDeviceSharding(devices[0])
-    return jax.sharding.NamedSharding(jax.sharding.Mesh(np.array(devices), ("lane",)), jax.sharding.PartitionSpec("lane"))
+    return jax.sharding.NamedSharding(
+        jax.sharding.Mesh(np.array(devices), ("lane",)), jax.sharding.PartitionSpec("lane")
+    )
 
 
 def compiled(
-    function: Callable[..., Any], density: Any, shapes: Sequence[tuple[int, ...]], lanes: int | None, devices: Sequence[Any]
+    function: Callable[..., Any],
+    density: Any,
+    shapes: Sequence[tuple[int, ...]],
+    lanes: int | None,
+    devices: Sequence[Any],
 ) -> Any:
     """`program`, compiled for float64 arrays of `shapes`. Call it under `jax.enable_x64`."""
     key = (function, signature(density), tuple(shapes), lanes, tuple(devices))
@@ -76,7 +82,9 @@ def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Its CPU runtime otherwise steps through a loop operation by operation, which for a small model is ten times slower.
     Marking the call does what the XLA_FLAGS threshold for small loops does, without touching users' other programs.
     """
-    return lambda *arguments: set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
+    return lambda *arguments: set_xla_metadata(
+        jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false"
+    )
 
 
 def _scatters(density: Any) -> bool:
@@ -84,7 +92,9 @@ def _scatters(density: Any) -> bool:
     return any(getattr(node, "scatters", False) for node in jax.tree.leaves(density, lambda n: hasattr(n, "scatters")))
 
 
-def _build(function: Any, density: Any, shapes: Sequence[tuple[int, ...]], lanes: int | None, devices: Sequence[Any]) -> Any:
+def _build(
+    function: Any, density: Any, shapes: Sequence[tuple[int, ...]], lanes: int | None, devices: Sequence[Any]
+) -> Any:
     def spec(shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
         return jax.ShapeDtypeStruct(shape if lanes is None else (lanes, *shape), dtype, sharding=placement(devices))
 
@@ -97,7 +107,11 @@ def _build(function: Any, density: Any, shapes: Sequence[tuple[int, ...]], lanes
     result = None
     if lanes is None and devices[0].platform == "cpu" and not _scatters(density) and not os.environ.get("NOWHOLE"):
         with suppress(jax.errors.JaxRuntimeError):  # these are XLA's internals: if it refuses, the plain way works
-            result = jax.jit(_as_one_kernel(program(function, density))).lower(*arguments).compile(_WHOLE | eval(os.environ.get("XO", "{}")))
+            result = (
+                jax.jit(_as_one_kernel(program(function, density)))
+                .lower(*arguments)
+                .compile(_WHOLE | eval(os.environ.get("XO", "{}")))
+            )
     result = result or jax.jit(program(function, density, lanes, devices)).lower(*arguments).compile()
     if key:
         with suppress(Exception):  # not every backend can serialise

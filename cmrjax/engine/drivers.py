@@ -79,7 +79,9 @@ def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None
     idle, leaves = plans[0].requests[0]._replace(count=0), [jax.tree.leaves(job.density) for job in jobs]
     with jax.enable_x64(True):
         data = [
-            jax.device_put([np.stack(each) for each in zip(*(leaves[k] for k, _ in (batch * lanes)[:lanes]), strict=True)], where)
+            jax.device_put(
+                [np.stack(each) for each in zip(*(leaves[k] for k, _ in (batch * lanes)[:lanes]), strict=True)], where
+            )
             for batch in batches
         ]
         while active := [k for k, plan in enumerate(plans) if isinstance(plan, Round)]:

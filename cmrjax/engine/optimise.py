@@ -33,7 +33,9 @@ def maximise(density: Any, centre: np.ndarray, spread: np.ndarray, starts: int, 
     """Climb from `starts` points, and from up to three times as many while no two reach the same best height."""
     from scipy.optimize import minimize
 
-    function = compiler.compiled(value_and_gradient, density, [centre.shape], None, jax.local_devices(backend="cpu")[:1])
+    function = compiler.compiled(
+        value_and_gradient, density, [centre.shape], None, jax.local_devices(backend="cpu")[:1]
+    )
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         result = -np.asarray(function(leaves, x))

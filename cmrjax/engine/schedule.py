@@ -71,7 +71,10 @@ class _Chains:
     def run(self, count: int, gain: float = 0.0, sampling: bool = False) -> Generator[Round, list[Run], Run]:
         """Advance every chain. Returns their runs stacked, without the starting points unless `count` is 0."""
         options = (Tuning.at(self.step_size), self.iteration, count, self.settings.target_accept, gain)
-        requests = [Request(z, self.factor, key, *options) for z, key in zip(metric.to_z(self.factor, self.x), self.keys, strict=True)]
+        requests = [
+            Request(z, self.factor, key, *options)
+            for z, key in zip(metric.to_z(self.factor, self.x), self.keys, strict=True)
+        ]
         before = self.expected + self.drawn if sampling else self.iteration
         limit, total = self.expected + sampling * self.settings.draws, self.expected + self.settings.draws
         runs = yield Round(requests, (min(before, limit) / total, min(before + count, limit) / total), sampling)
@@ -92,8 +95,15 @@ class _Chains:
         level = stats[:, count // 2 :, _LP].mean(1)
         good = early | (level > level.max() - 20 - 3 * np.sqrt(z.shape[2]))
         self.x[~good] = metric.to_x(self.factor, z[level.argmax(), count // 2])
-        before, self.factor = self.factor, metric.refined(self.factor, z[good, early * count // 3 :], gradient[good, early * count // 3 :])
-        change = np.linalg.svd(np.linalg.solve(before, self.factor), compute_uv=False) if before.ndim == 2 else self.factor / before
+        before, self.factor = (
+            self.factor,
+            metric.refined(self.factor, z[good, early * count // 3 :], gradient[good, early * count // 3 :]),
+        )
+        change = (
+            np.linalg.svd(np.linalg.solve(before, self.factor), compute_uv=False)
+            if before.ndim == 2
+            else self.factor / before
+        )
         most = float(np.exp(abs(np.log(change)).max()))
         if most > 3:
             self.step_size = 0.8 / z.shape[2] ** 0.25
@@ -133,7 +143,10 @@ def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np
             runs, retries, chains.drawn, chains.step_size = [], retries - 1, 0, chains.step_size * _SHRINK
             warmup, middle = chains.iteration, time.perf_counter()
         elif chains.drawn == settings.draws and not judged:
-            thin, judged = _thinning(metric.to_x(chains.factor, np.concatenate([run.z for run in runs], 1)), runs[-1]), True
+            thin, judged = (
+                _thinning(metric.to_x(chains.factor, np.concatenate([run.z for run in runs], 1)), runs[-1]),
+                True,
+            )
     z, table = (np.concatenate([run[k] for run in runs], 1) for k in (0, 2))
     diverged = table[..., _DIVERGED].reshape(len(table), -1, thin).any(2)
     z, table = z[:, thin - 1 :: thin], table[:, thin - 1 :: thin]

@@ -76,7 +76,9 @@ def _one_animal(chain: bool) -> Callable[..., Array]:
 
     def animal(arrive: Array, inclusion: Array, by_entry: Array, outside: Array) -> None:
         if chain:
-            entry = numpyro.sample("entry", Categorical(safe_log(jnp.append(arrive, complement(inclusion))), validate_args=False))
+            entry = numpyro.sample(
+                "entry", Categorical(safe_log(jnp.append(arrive, complement(inclusion))), validate_args=False)
+            )
             numpyro.factor("pattern", at(jnp.append(by_entry, outside), entry))
         else:
             real = numpyro.sample("inclusion", dist.Bernoulli(inclusion, validate_args=False))

@@ -106,8 +106,12 @@ class Margins:
         count, units = pool.events.shape[1], max(m.move.shape[-1], m.miss.shape[-1])
         path = np.zeros(pool.events.shape, np.int8)
         for t, event in enumerate(pool.events.T):
-            path[:, t] = np.where(event > 0, np.where(pool.first == t, reveal.first[event], reveal.later[event]), hidden[path[:, t - 1]])
-        row, time = np.nonzero((np.arange(count - 1) >= pool.first[:, None]) & (np.arange(count - 1) < pool.last[:, None]))
+            path[:, t] = np.where(
+                event > 0, np.where(pool.first == t, reveal.first[event], reveal.later[event]), hidden[path[:, t - 1]]
+            )
+        row, time = np.nonzero(
+            (np.arange(count - 1) >= pool.first[:, None]) & (np.arange(count - 1) < pool.last[:, None])
+        )
         origin, to, weight = path[row, time], path[row, time + 1], pool.weight[row]
         where = (pool.events[row, time] == 0, time, 0, pool.unit[row] * (units > 1))
         moved = _count(m.move[: reveal.live].shape, weight, origin, to, *where)

@@ -32,7 +32,9 @@ class Matrices(NamedTuple):
     entry: Entry | None = None
 
     @classmethod
-    def of(cls, move: Array, see: Array, first: Array, surveyed: Array | None, entry: Entry | None = None) -> "Matrices":
+    def of(
+        cls, move: Array, see: Array, first: Array, surveyed: Array | None, entry: Entry | None = None
+    ) -> "Matrices":
         """Complete the rows. Where there was no survey, every state is missed."""
         see = see if surveyed is None else see * surveyed
         return cls(move, complement(move.sum(1)), see, complement(see.sum(1)), first, entry)

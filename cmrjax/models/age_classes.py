@@ -27,7 +27,9 @@ class AgeClasses(StatesFromData):
         older = constant(same[np.minimum(np.arange(len(classes)) + 1, len(classes) - 1)])
 
         def derived(values: Mapping[str, Array]) -> dict[str, Array]:
-            return transients(values) | (transients(values, *(f"phi[{c}]" for c in classes)) if len(classes) == 2 else {})
+            return transients(values) | (
+                transients(values, *(f"phi[{c}]" for c in classes)) if len(classes) == 2 else {}
+            )
 
         return Process(
             states=classes,

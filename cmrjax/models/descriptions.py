@@ -19,7 +19,9 @@ def to_plain(value: Any) -> Any:
         if array.dtype == object and value is not None:
             raise InputError(f"A prior of class {type(value).__name__} cannot be stored. Use one of NumPyro's own.")
         return array.tolist()
-    names = [name for name in inspect.signature(type(value)).parameters if name not in ("validate_args", "domain", "support")]
+    names = [
+        name for name in inspect.signature(type(value)).parameters if name not in ("validate_args", "domain", "support")
+    ]
     arguments = {name: getattr(value, name, getattr(value, _ATTRIBUTES.get(name, ""), None)) for name in names}
     return {"class": type(value).__name__, "arguments": {name: to_plain(each) for name, each in arguments.items()}}
 

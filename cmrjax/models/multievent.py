@@ -107,7 +107,10 @@ class Multievent(Model):
         else:
             start = tracer.table("initial", initial, names)[0]
             given = see if assignment is None else tracer.table("assignment", assignment, codes)
-            first = tuple(_first_row(name, share, row, blank, assignment is None) for name, share, row in zip(names, start, given, strict=True))
+            first = tuple(
+                _first_row(name, share, row, blank, assignment is None)
+                for name, share, row in zip(names, start, given, strict=True)
+            )
         if unused := set(declared) - names_in((move, see, first)):
             raise InputError(f"No matrix uses the parameter(s) {listing(sorted(unused))}. Use or remove them.")
         plain = {name: asdict(parameter) for name, parameter in declared.items()}
@@ -132,10 +135,16 @@ class Multievent(Model):
         return {name: self._options[name] for name in ("states", "events")} | {"parameters": dict(self.formulas)}
 
     def _process(self, study: Study) -> Process:
-        states, events, move, see, first = map(self._options.get, ("states", "events", "transition", "observation", "first"))
+        states, events, move, see, first = map(
+            self._options.get, ("states", "events", "transition", "observation", "first")
+        )
         assert states and events and move and see and first
         seen = [k for k, code in enumerate(events) if code != "0"]
-        ends = [k for k in range(len(states)) if move[k][k] == 1 and not any(row[k][e] for row in (see, first) for e in seen)]
+        ends = [
+            k
+            for k in range(len(states))
+            if move[k][k] == 1 and not any(row[k][e] for row in (see, first) for e in seen)
+        ]
         living = [k for k in range(len(states)) if k not in ends[-1:]]
 
         def build(table: Table, columns: list[int]) -> Build:
@@ -177,7 +186,9 @@ def _declared(parameters: Any, states: tuple[str, ...]) -> dict[str, Parameter]:
         own = given if isinstance(given, Parameter) else Parameter(given)
         variables = parse(own.formula, name).variables
         if "to" in variables and own.kind != "movement":
-            raise InputError(f"{name} names 'to', so declare it as Parameter({own.formula!r}, kind='movement', states=[...]).")
+            raise InputError(
+                f"{name} names 'to', so declare it as Parameter({own.formula!r}, kind='movement', states=[...])."
+            )
         by_state = own.states or (states if "state" in variables else None)
         declared[name] = Parameter(own.formula, kind=own.kind, states=by_state, at=own.at)
     return declared
@@ -202,12 +213,18 @@ class _Tracer:
         if not hasattr(rows, "__len__") or len(rows) != len(names):
             found = len(rows) if hasattr(rows, "__len__") else "none"
             raise InputError(f"{title} must return a row for each state ({listing(names)}), but returns {found}.")
-        return tuple(self._row(f"In {title}, the row for {name!r}", row, columns) for name, row in zip(names, rows, strict=True))
+        return tuple(
+            self._row(f"In {title}, the row for {name!r}", row, columns) for name, row in zip(names, rows, strict=True)
+        )
 
     def _call(self, title: str, function: Any) -> Any:
         if not callable(function):
             return function
-        wanted = [name for name, own in inspect.signature(function).parameters.items() if own.default is own.empty or name in self.symbols]
+        wanted = [
+            name
+            for name, own in inspect.signature(function).parameters.items()
+            if own.default is own.empty or name in self.symbols
+        ]
         for name in (name for name in wanted if name not in self.symbols):
             raise unknown("parameter", name, self.symbols, f" among the arguments of {title}")
         try:
@@ -230,7 +247,9 @@ class _Tracer:
             raise InputError(f"{place} holds something other than single numbers. Index parameters by state.") from None
         values = np.array(np.broadcast_arrays(np.zeros(50), *(evaluate(node, self.trial, {}) for node in nodes)))
         if not (abs(values.sum(0) - 1) < 1e-9).all():
-            raise InputError(f"{place} must sum to 1, but at some parameter values sums to {values.sum(0)[abs(values.sum(0) - 1).argmax()]:.4g}.")
+            raise InputError(
+                f"{place} must sum to 1, but at some parameter values sums to {values.sum(0)[abs(values.sum(0) - 1).argmax()]:.4g}."
+            )
         if (values < -1e-9).any():
             raise InputError(f"{place} can go negative. For probabilities that sum to 1, use Parameter(kind='shares').")
         return nodes
@@ -240,12 +259,17 @@ def _revealed(see: Table, states: tuple[str, ...], codes: tuple[str, ...]) -> Ta
     for k, code in enumerate(codes):
         if code != "0" and len(shown := [name for name, row in zip(states, see, strict=True) if row[k]]) > 1:
             raise InputError(f"The event {code!r} can come from {listing(shown)}, so the model needs initial=.")
-    return tuple(tuple(float(bool(entry) and code != "0") for entry, code in zip(row, codes, strict=True)) for row in see)
+    return tuple(
+        tuple(float(bool(entry) and code != "0") for entry, code in zip(row, codes, strict=True)) for row in see
+    )
 
 
 def _first_row(state: str, share: Node, row: tuple[Node, ...], blank: int, given_seen: bool) -> tuple[Node, ...]:
     seen = reduce(lambda a, b: combine("+", a, b), row[:blank] + row[blank + 1 :])
     if share and (not seen or (row[blank] and not given_seen)):
         raise InputError(f"An animal can be {state!r} at first capture, yet be not seen then. It must give an event.")
-    row = tuple(0.0 if k == blank else (1.0 if entry == seen else combine("ratio", entry, seen)) if given_seen else entry for k, entry in enumerate(row))
+    row = tuple(
+        0.0 if k == blank else (1.0 if entry == seen else combine("ratio", entry, seen)) if given_seen else entry
+        for k, entry in enumerate(row)
+    )
     return tuple(combine("*", share, entry) for entry in row)

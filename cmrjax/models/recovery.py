@@ -42,7 +42,10 @@ class Recovery(Model):
             states=("alive", "recovered"),
             codes=("1",),
             # Chains start where s + f is below 1.
-            parameters=(self._survival("s"), self._spec("r", closed=0.0) if seber else self._spec("f", closed=0.0, start=-3)),
+            parameters=(
+                self._survival("s"),
+                self._spec("r", closed=0.0) if seber else self._spec("f", closed=0.0, start=-3),
+            ),
             transition=transition,
             observation=lambda v: matrix([[0], [1]]),
             first=lambda v: matrix([[1], [0]]),

@@ -34,7 +34,9 @@ class Recruitment(Model):
     def _process(self, study: Study) -> Process:
         breeds_by = self._options["breeds_by"]
         parts = [part for formula in self._formulas.values() for part in formula.components]
-        classes = [part.arguments[-1].number for part in parts if part.function == "bins" and part.variables == ("Age",)]
+        classes = [
+            part.arguments[-1].number for part in parts if part.function == "bins" and part.variables == ("Age",)
+        ]
         ages = (np.nan, np.nan, max([breeds_by, *classes]))
 
         def transition(v: Any) -> Array:

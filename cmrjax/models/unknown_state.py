@@ -33,7 +33,9 @@ class UnknownState(StatesFromData):
             raise InputError(f"unknown must be the one code that stands for an unknown state, not {unknown!r}.")
         formulas = {"phi": phi, "p": p, "psi": psi, "delta": delta, "pi": pi}
         options = {"unknown": codes[0]} | ({"psi": None} if psi is None else {})
-        super().__init__({name: text for name, text in formulas.items() if name not in options}, priors, fixed, **options)
+        super().__init__(
+            {name: text for name, text in formulas.items() if name not in options}, priors, fixed, **options
+        )
 
     def _shown(self) -> dict[str, Any]:
         return {"unknown": None} | self._options
@@ -42,7 +44,9 @@ class UnknownState(StatesFromData):
         code, moves = self._options["unknown"], "psi" in self._formulas
         states = tuple(each for each in study.codes if each != code)
         if code not in study.codes or not states:
-            raise InputError(f"The data must hold the code unknown={code!r} and others, but hold: {', '.join(study.codes)}.")
+            raise InputError(
+                f"The data must hold the code unknown={code!r} and others, but hold: {', '.join(study.codes)}."
+            )
         count, axis = len(states), {"state": states}
         own, other = constant(np.eye(count, count + 1)), constant(np.arange(count + 1) == count)
 

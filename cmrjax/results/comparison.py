@@ -10,8 +10,8 @@ import pandas as pd
 from cmrjax._arrays import log_mean
 from cmrjax._errors import ConvergenceWarning, InputError
 from cmrjax.data.events import spelled
-from cmrjax.likelihoods.forward import Filter
 from cmrjax.engine import diagnostics
+from cmrjax.likelihoods.forward import Filter
 from cmrjax.results.fit import Fit
 from cmrjax.results.mle import MLE
 from cmrjax.results.result import Result
@@ -86,7 +86,9 @@ def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals]) -> pd.D
         return weight @ values, np.sqrt(weight @ (values - np.average(values, weights=weight)) ** 2)
 
     for name, fit in results.items():
-        history = animals[name].history[np.minimum(np.searchsorted(animals[name].ends, ends), len(animals[name].ends) - 1)]
+        history = animals[name].history[
+            np.minimum(np.searchsorted(animals[name].ends, ends), len(animals[name].ends) - 1)
+        ]
         scores[name], fitted, shape = leave_one_out(fit)[:, history]
         rows[name] = (*total(scores[name]), weight @ (fitted - scores[name]), shape.max())
         if (doubtful := shape > min(0.7, 1 - 1 / np.log10(max(np.prod(fit._shape), 11)))).any():
@@ -96,7 +98,9 @@ def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals]) -> pd.D
                 ConvergenceWarning,
                 stacklevel=3,
             )
-    table = pd.DataFrame.from_dict(rows, "index", columns=["elpd", "se", "p_loo", "pareto_k"]).sort_values("elpd", ascending=False)
+    table = pd.DataFrame.from_dict(rows, "index", columns=["elpd", "se", "p_loo", "pareto_k"]).sort_values(
+        "elpd", ascending=False
+    )
     gaps = np.array([total(scores[table.index[0]] - scores[name]) for name in table.index])
     return table.assign(elpd_diff=gaps[:, 0], dse=gaps[:, 1])[["elpd", "se", "p_loo", "elpd_diff", "dse", "pareto_k"]]
 
@@ -113,11 +117,16 @@ def leave_one_out(fit: Fit) -> np.ndarray:
     caught = np.zeros((1, len(pool.units.row)))
     if problem.population:  # the animals are those caught, whatever the augmentation
         with np.errstate(divide="ignore"):
-            parts = [problem.target.mixed(np.log(problem.matrices(own).first[0, 0].sum(0)), own.shape[1]) for own in problem.blocks(values)]
+            parts = [
+                problem.target.mixed(np.log(problem.matrices(own).first[0, 0].sum(0)), own.shape[1])
+                for own in problem.blocks(values)
+            ]
         caught = np.concatenate(parts)
     found = []
     for rows in np.array_split(np.arange(len(pool.weight)), -(-len(pool.weight) * draws // _BLOCK)):
-        like = (problem.pointwise(values, Filter.of(pool, len(problem.process.codes), rows)) - caught[:, pool.unit[rows]]).T
+        like = (
+            problem.pointwise(values, Filter.of(pool, len(problem.process.codes), rows)) - caught[:, pool.unit[rows]]
+        ).T
         varies = np.ptp(like, axis=1) > 1e-12
         weights, shape = np.full(like.shape, -np.log(draws)), np.zeros(len(rows))
         if varies.any():

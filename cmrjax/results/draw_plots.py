@@ -58,7 +58,9 @@ def predictive(check: "PredictiveCheck") -> Plot:
     ends = (0.9 * both.min(), 1.05 * both.max() + 1e-9)
     axes.plot(ends, ends, color="black", linewidth=0.8)
     axes.scatter(check.observed, check.replicated, 10, COLOURS[0], alpha=0.5, linewidths=0)
-    axes.set(xlim=ends, ylim=ends, xlabel="Freeman–Tukey distance, observed", ylabel="Freeman–Tukey distance, replicated")
+    axes.set(
+        xlim=ends, ylim=ends, xlabel="Freeman–Tukey distance, observed", ylabel="Freeman–Tukey distance, replicated"
+    )
     axes.set_title(f"Predictive check: p = {check.p_value:.2f}", fontsize=11)
     return figure
 

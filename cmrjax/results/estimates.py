@@ -34,7 +34,10 @@ class Query:
         self.layout = problem.design.layouts[self.index]
         grid = self.layout.grid
         spec, self.axis = grid.spec, grid.spec.sum_axis
-        parts = [*spec.formula.components, *(part for term in spec.formula.random for part in term if part.text != "id")]
+        parts = [
+            *spec.formula.components,
+            *(part for term in spec.formula.random for part in term if part.text != "id"),
+        ]
         parts += [Expression(name) for name in simplex_variables(grid)] if spec.simplex else []
         variables = {name: grid.variables[name] for part in parts for name in part.variables}
         new = self._new_values(at, variables)
@@ -52,10 +55,19 @@ class Query:
             raise InputError(f"These data never use {parameter}, so it has no estimates.")
         for own in (variables, shown):
             for name, values in own.items():
-                own[name] = self._given(name, np.resize(new[name], self.rows), values) if name in new else mapped(values, lambda a: self._take(a, places))
+                own[name] = (
+                    self._given(name, np.resize(new[name], self.rows), values)
+                    if name in new
+                    else mapped(values, lambda a: self._take(a, places))
+                )
         default = None if grid.default is None else self._take(grid.default, places)
         known, used = self._take(grid.known, places), np.ones((1,) * grid.used.ndim, bool)
-        if new and self.axis is None and self.layout.labels and any(isinstance(variables[name], Factor) for name in new):
+        if (
+            new
+            and self.axis is None
+            and self.layout.labels
+            and any(isinstance(variables[name], Factor) for name in new)
+        ):
             known = np.full(used.shape, np.nan)
         self.grid = Grid(spec, variables, known, used, default, place=lambda _: "at those values")
         self.width = 1 if default is None else default.shape[self.axis or 0]
@@ -73,17 +85,28 @@ class Query:
                 return array[..., at : at + step] if array.shape[-1] > 1 else array
 
             variables = {name: mapped(each, cut) for name, each in grid.variables.items()}
-            part = replace(grid, variables=variables, known=cut(grid.known), default=None if grid.default is None else cut(grid.default))
+            part = replace(
+                grid,
+                variables=variables,
+                known=cut(grid.known),
+                default=None if grid.default is None else cut(grid.default),
+            )
             filled = self.layout.filler(part)(own, np.zeros(1))
             filled = filled.reshape(-1, *filled.shape[-2:])
             filled = np.broadcast_to(filled, (self.width, values.shape[1], min(step, self.rows - at)))
-            yield filled.transpose(2, 0, 1).reshape(-1, values.shape[1])[self.kept[at * self.width : (at + step) * self.width]]
+            yield filled.transpose(2, 0, 1).reshape(-1, values.shape[1])[
+                self.kept[at * self.width : (at + step) * self.width]
+            ]
 
     def _places(self, keys: list[np.ndarray]) -> tuple[np.ndarray, ...]:
         """One place in the grid for each combination of keys; a free one where there is one."""
         grid = self.layout.grid
         keys = [key for key in keys if self.axis is None or key.shape[self.axis] == 1]
-        arrays = [*keys, grid.known, *(raw(grid.variables[name]) for name in grid.spec.formula.variables if name != "id")]
+        arrays = [
+            *keys,
+            grid.known,
+            *(raw(grid.variables[name]) for name in grid.spec.formula.variables if name != "id"),
+        ]
         shape = [1 if k == self.axis else n for k, n in enumerate(np.broadcast_shapes(*(a.shape for a in arrays)))]
         fixed = any(parameter_of(name) == self.layout.name for name in self.problem.model.fixed)
         masks = [grid.free] + [self.problem.design.reach[self.layout.name]] * fixed

@@ -49,13 +49,18 @@ def literal(text: Any) -> str:
 
 def style(number: int) -> dict[str, str]:
     """The colour and marker of a series."""
-    return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[(number + number // len(COLOURS)) % len(MARKERS)]}
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "marker": MARKERS[(number + number // len(COLOURS)) % len(MARKERS)],
+    }
 
 
 def name_ticks(axes: Any, names: list[Any]) -> None:
     """Label the positions 0, 1, ... of the horizontal axis, thinned and tilted as needed."""
     step = -(-len(names) // 20)
     shown = [literal(name) for name in names[::step]]
-    tilt = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if sum(len(each) + 1 for each in shown) > 45 else {}
+    tilt = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if sum(len(each) + 1 for each in shown) > 45 else {}
+    )
     axes.set_xticks(range(0, len(names), step), shown, **tilt)
     axes.set_xlim(-0.6, len(names) - 0.4)

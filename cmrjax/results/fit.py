@@ -135,7 +135,9 @@ class Fit(Result):
             raise unknown("kind", kind, _KINDS)
         if kind == "estimates":
             return super().plot(parameter, x=x, level=level)
-        return (draw_plots.traces if kind == "trace" else draw_plots.priors)(self, draw_plots.labels_of(self, parameter))
+        return (draw_plots.traces if kind == "trace" else draw_plots.priors)(
+            self, draw_plots.labels_of(self, parameter)
+        )
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML file with the data, model, priors, estimates, plots and checks."""
@@ -150,7 +152,12 @@ class Fit(Result):
     def _text(self, rows: int | None) -> str:
         chains, draws = self._shape
         line = f"{chains} chains of {draws} draws, {self.divergences} divergences, {sum(self.seconds.values()):.1f} s"
-        table = self.summary().round({"ess_bulk": 0, "ess_tail": 0}).round(3).astype({"ess_bulk": "Int64", "ess_tail": "Int64"})
+        table = (
+            self.summary()
+            .round({"ess_bulk": 0, "ess_tail": 0})
+            .round(3)
+            .astype({"ess_bulk": "Int64", "ess_tail": "Int64"})
+        )
         return "\n".join([self._title(), line, table.to_string(max_rows=rows)])
 
     @cached_property
@@ -166,7 +173,11 @@ class Fit(Result):
         """Prior draws of the labels that have a prior or follow from one."""
         design = self._problem.design
         drawn = design.labelled(design.values(design.draw(np.random.default_rng(0), 20_000)))
-        return {name: own for name, own in drawn.items() if name not in design.constants and design.kinds.get(name) != "effect"}
+        return {
+            name: own
+            for name, own in drawn.items()
+            if name not in design.constants and design.kinds.get(name) != "effect"
+        }
 
     def _thinned(self, draws: int | None) -> np.ndarray:
         values = self._values
@@ -180,9 +191,15 @@ class Fit(Result):
         """Every reason not to trust this fit, each with what to try."""
         labels, found = np.array(list(self._labelled)), []
         checks = diagnostics.convergence(np.array(list(self._labelled.values())).reshape(-1, *self._shape), tails=False)
-        stuck = [name for name in self._problem.design.labels if name not in self._problem.design.constants and not np.ptp(self._labelled[name])]
+        stuck = [
+            name
+            for name in self._problem.design.labels
+            if name not in self._problem.design.constants and not np.ptp(self._labelled[name])
+        ]
         if stuck or self._shape[1] < 4:
-            found.append("There are too few distinct draws to judge convergence (R-hat, ESS). Raise draws= and warmup=.")
+            found.append(
+                "There are too few distinct draws to judge convergence (R-hat, ESS). Raise draws= and warmup=."
+            )
         if (high := checks["r_hat"] > R_HAT).any():
             found.append(
                 f"The chains disagree: R-hat is up to {checks['r_hat'][high].max():.3f} for {listing(labels[high], 5)}. "

@@ -68,7 +68,9 @@ def goodness_of_fit(data: Any, *, by: str | list[str] | None = None) -> pd.DataF
 def _frame(tests: list[str], sums: Any) -> pd.DataFrame:
     table = pd.DataFrame([*sums, sums.sum(0)], pd.Index([*tests, "total"], name="test"), ["statistic", "df"])
     df = table.df.where(table.df > 0)
-    table = table.assign(df=table.df.astype(int), p_value=stats.chi2.sf(table.statistic, df), c_hat=table.statistic / df)
+    table = table.assign(
+        df=table.df.astype(int), p_value=stats.chi2.sf(table.statistic, df), c_hat=table.statistic / df
+    )
     return table.assign(suggests=[MEANINGS[test] if p < 0.05 else "" for test, p in table.p_value.items()])
 
 
@@ -126,4 +128,8 @@ def _test_three(events: np.ndarray, freq: np.ndarray, states: int) -> Tables:
     for t in range(1, events.shape[1] - 1):
         for here in ((time == t) & (state == s) for s in range(states)):
             yield "3.SR" if states == 1 else "3G.SR", table(here, old, again)
-            yield ("3.SM", table(here & again, old, when)) if states == 1 else ("WBWA", table(here & old & again, before, after))
+            yield (
+                ("3.SM", table(here & again, old, when))
+                if states == 1
+                else ("WBWA", table(here & old & again, before, after))
+            )

@@ -28,7 +28,9 @@ def tree(fit: "Fit") -> tuple[Any, dict[str, tuple[str, int]]]:
         levels = tuple(match[2].split(",")) if match else ()
         families[match[1] if match else label, len(levels)][label] = levels
     posterior, places = {}, {}
-    for (stem, depth), members in sorted(families.items(), key=lambda item: item[0][1] > min(d for s, d in families if s == item[0][0])):
+    for (stem, depth), members in sorted(
+        families.items(), key=lambda item: item[0][1] > min(d for s, d in families if s == item[0][0])
+    ):
         name = re.sub(r"[/\x00-\x1f]", "_", stem)
         while name in posterior:
             name += "_by"
@@ -36,12 +38,18 @@ def tree(fit: "Fit") -> tuple[Any, dict[str, tuple[str, int]]]:
         titles = _dimension_names(fit, stem, depth)
         if list(itertools.product(*axes)) != list(members.values()):  # some cells are absent: list the others
             axes, titles = [[",".join(levels) for levels in members.values()]], ["_".join(titles)]
-        coords = steps | {re.sub(r"\W+", "_", f"{name}_{title}"): axis for title, axis in zip(titles, axes, strict=True)}
+        coords = steps | {
+            re.sub(r"\W+", "_", f"{name}_{title}"): axis for title, axis in zip(titles, axes, strict=True)
+        }
         draws = np.array([fit._labelled[label] for label in members]).T.reshape(*fit._shape, *map(len, axes))
         posterior[name] = xr.DataArray(draws, coords, list(coords))
         places |= {label: (name, k) for k, label in enumerate(members)}
     stats = {name: (("chain", "draw"), values.copy()) for name, values in fit._stats.items()}
-    groups = {"posterior": xr.Dataset(posterior), "sample_stats": xr.Dataset(stats, steps), "observed_data": _observed(fit)}
+    groups = {
+        "posterior": xr.Dataset(posterior),
+        "sample_stats": xr.Dataset(stats, steps),
+        "observed_data": _observed(fit),
+    }
     groups["posterior"].attrs["inference_library"] = "cmrjax"
     return xr.DataTree.from_dict(groups), {label: places[label] for label in fit._labelled}
 
@@ -64,7 +72,9 @@ def _dimension_names(fit: "Fit", stem: str, depth: int) -> list[str]:
     problem, options = fit._problem, []
     for layout in (layout for layout in problem.design.layouts if layout.name == stem):
         own = [part.variables[0] for part in layout.grid.spec.formula.components]
-        options += [own, list(dict.fromkeys(own + simplex_variables(layout.grid)))][: 1 + isinstance(layout, Regression)]
+        options += [own, list(dict.fromkeys(own + simplex_variables(layout.grid)))][
+            : 1 + isinstance(layout, Regression)
+        ]
     if problem.population and stem in population.REPORTED:
         groups = list(problem.pool.units.covariates)
         options += [groups] if stem in ("N_super", "inclusion") else [[*groups, "time"], ["time"]]
@@ -85,6 +95,8 @@ def _observed(fit: "Fit") -> Any:
         else:
             meaning = {"codes": "0 not seen, -1 not surveyed, and from 1: " + ", ".join(data.states)}
             dims = (f"row{end}", f"time{end}")
-            found[f"events{end}"] = xr.DataArray(np.array(data._events.array), {dims[1]: list(data.times)}, dims, attrs=meaning)
+            found[f"events{end}"] = xr.DataArray(
+                np.array(data._events.array), {dims[1]: list(data.times)}, dims, attrs=meaning
+            )
             found[f"freq{end}"] = xr.DataArray(np.array(data.freq), dims=dims[:1])
     return xr.Dataset(found)

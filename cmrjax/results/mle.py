@@ -79,14 +79,18 @@ class MLE(Result):
     def _text(self, rows: int | None) -> str:
         line = f"-2 log L {-2 * self.loglik:.4f}, {self.n_parameters} estimable parameters, AICc {self.aicc:.3f}"
         notes = [f"On a boundary: {', '.join(self.boundary)}."] * bool(self.boundary)
-        return "\n".join([f"Maximum likelihood: {self._title()}", line, self.summary().round(4).to_string(max_rows=rows), *notes])
+        return "\n".join(
+            [f"Maximum likelihood: {self._title()}", line, self.summary().round(4).to_string(max_rows=rows), *notes]
+        )
 
     def _doubts(self) -> list[str]:
         optimum, found = self._optimum, self._confounding()
         if not optimum.converged:
             found.append("The optimiser stopped short of a maximum. Try more starts=, or a simpler model.")
         elif optimum.agree < 2 <= optimum.starts:
-            found.append(f"Only one of {optimum.starts} starts reached this maximum, so there may be a higher. Raise starts=.")
+            found.append(
+                f"Only one of {optimum.starts} starts reached this maximum, so there may be a higher. Raise starts=."
+            )
         return found
 
     def _describe(self, columns: np.ndarray, kinds: Sequence[str], level: float) -> pd.DataFrame:
@@ -102,5 +106,8 @@ class MLE(Result):
             se = np.where(loose | ((stretch < 1e-9) & slopes.any(1)), np.nan, se)
             link = np.where(probability, logit(estimate), np.where(positive, np.log(estimate), estimate))
             ends = [link + side * z * se / stretch for side in (-1, 1)]
-            lower, upper = (np.where(se == 0, estimate, np.where(probability, sigmoid(end), np.where(positive, np.exp(end), end))) for end in ends)
+            lower, upper = (
+                np.where(se == 0, estimate, np.where(probability, sigmoid(end), np.where(positive, np.exp(end), end)))
+                for end in ends
+            )
         return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})

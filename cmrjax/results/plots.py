@@ -49,14 +49,24 @@ def parameter(result: "Result", name: str, x: str | None, level: float) -> Plot:
     axes[0].set_ylim(*((0, None) if counted or table.upper.max() < 0.3 else (-0.02, 1.02)))
     if others:
         names = [literal(title) for title, _ in _split(rows, others)]
-        figure.legend(handles, names, title=literal(", ".join(others)), loc="outside right upper", frameon=False, ncols=-(-len(names) // 12))
+        figure.legend(
+            handles,
+            names,
+            title=literal(", ".join(others)),
+            loc="outside right upper",
+            frameon=False,
+            ncols=-(-len(names) // 12),
+        )
     return figure
 
 
 def _split(table: pd.DataFrame, by: list[str]) -> list[tuple[str, pd.DataFrame]]:
     if not by:
         return [("", table)]
-    return [(", ".join(f"{k:g}" if isinstance(k, float) else k for k in key), rows) for key, rows in table.groupby(by, sort=False)]
+    return [
+        (", ".join(f"{k:g}" if isinstance(k, float) else k for k in key), rows)
+        for key, rows in table.groupby(by, sort=False)
+    ]
 
 
 def _series(axes: Any, table: pd.DataFrame, x: str | None, others: list[str], continuous: bool) -> list[Any]:
@@ -83,16 +93,25 @@ def _matrices(table: pd.DataFrame, name: str, others: list[str], level: float) -
     figure, axes = panels(len(groups), 3, (max(side, 3.6), max(side, 3.6)))
     for own, (title, rows) in zip(axes, groups, strict=True):
         grid = np.full((len(states),) * 2, np.nan)
-        for origin, to, mean, lower, upper in zip(*(rows[key] for key in ("state", "to", "mean", "lower", "upper")), strict=True):
+        for origin, to, mean, lower, upper in zip(
+            *(rows[key] for key in ("state", "to", "mean", "lower", "upper")), strict=True
+        ):
             grid[states.index(origin), states.index(to)] = mean
             text = f"{mean:.2f}" + (f"\n{lower:.2f}–{upper:.2f}" if upper > lower else "")
             if len(states) <= 8:
                 colour = "white" if mean > 0.55 else "black"
-                own.text(states.index(to), states.index(origin), text, ha="center", va="center", color=colour, fontsize=9)
+                own.text(
+                    states.index(to), states.index(origin), text, ha="center", va="center", color=colour, fontsize=9
+                )
         image = own.imshow(grid, cmap="Blues", vmin=0, vmax=1)
         name_ticks(own, states)
         own.set_yticks(range(len(states)), [literal(state) for state in states])
-        own.set(xlabel="To", ylabel="From", xlim=(-0.5, len(states) - 0.5), title=literal(f"{', '.join(others)}: {title}" if others else ""))
+        own.set(
+            xlabel="To",
+            ylabel="From",
+            xlim=(-0.5, len(states) - 0.5),
+            title=literal(f"{', '.join(others)}: {title}" if others else ""),
+        )
         own.spines[:].set_visible(False)
     if len(states) > 8:
         figure.colorbar(image, ax=axes)

@@ -33,7 +33,9 @@ class PredictiveCheck:
         return draw_plots.predictive(self)
 
     def __repr__(self) -> str:
-        verdict = "The data stray further from the model than it predicts." if self.p_value < 0.05 else "No sign of misfit."
+        verdict = (
+            "The data stray further from the model than it predicts." if self.p_value < 0.05 else "No sign of misfit."
+        )
         return (
             f"Predictive check: p = {self.p_value:.3f} (Freeman-Tukey distance {self.observed.mean():.1f} observed, "
             f"{self.replicated.mean():.1f} replicated). {verdict}"
@@ -109,7 +111,9 @@ def _first_captures(problem: Problem, m: Matrices, draws: int, rng: np.random.Ge
     observed = np.zeros((len(pool.units.row), count))
     np.add.at(observed, (pool.unit, pool.first), pool.weight)
     node, unit = np.arange(draws * len(weights))[:, None, None], np.arange(len(observed))[:, None]
-    chance = np.einsum("dnut,n->dut", pick(m.first[0, 0], np.arange(count), node, unit).reshape(draws, -1, *observed.shape), weights)
+    chance = np.einsum(
+        "dnut,n->dut", pick(m.first[0, 0], np.arange(count), node, unit).reshape(draws, -1, *observed.shape), weights
+    )
     shares, caught = ratio(chance, chance.sum(2, keepdims=True)), observed.sum(1)
     pair = (observed, rng.multinomial(caught.astype(np.int64), shares))
     return np.array([((np.sqrt(each) - np.sqrt(shares * caught[:, None])) ** 2).sum((1, 2)) for each in pair])

@@ -60,7 +60,9 @@ def write(fit: "Fit", path: PathLike) -> None:
 def _priors(layout: Layout, fit: "Fit") -> list[str]:
     """A parameter's priors and fixed values, the user's first."""
     model, kinds = fit.model, dict(zip(layout.labels, layout.kinds, strict=True))
-    lines = [f"{name} ~ {describe_prior(own)}" for name, own in model.priors.items() if parameter_of(name) == layout.name]
+    lines = [
+        f"{name} ~ {describe_prior(own)}" for name, own in model.priors.items() if parameter_of(name) == layout.name
+    ]
     lines += [f"{name} fixed at {value:g}" for name, value in model.fixed.items() if parameter_of(name) == layout.name]
     left = {name: kind for name, kind in kinds.items() if name not in model.priors and name not in model.fixed}
     defaults = {
@@ -83,7 +85,10 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
         return format(value, ".3g" if small else digits) if digits else "", True
 
     frame = frame.reset_index()
-    rows = [[cell(*pair) for pair in zip(frame.columns, row, strict=True)] for row in frame.astype(object).to_numpy().tolist()]
+    rows = [
+        [cell(*pair) for pair in zip(frame.columns, row, strict=True)]
+        for row in frame.astype(object).to_numpy().tolist()
+    ]
     return {"columns": list(frame.columns), "rows": rows}
 
 

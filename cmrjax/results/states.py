@@ -39,5 +39,7 @@ def table(problem: Problem, values: np.ndarray) -> pd.DataFrame:
         rows, at = np.flatnonzero(history >= 0), at + len(data.freq)
         named = data._ids is not None and pd.Index(data._ids).is_unique
         index = pd.MultiIndex.from_product([data._ids[rows] if named else rows, data.times], names=["animal", "time"])  # type: ignore[index]
-        frames.append(pd.DataFrame(stacked[history[rows], : data.n_occasions].reshape(len(index), -1), index, list(columns)))
+        frames.append(
+            pd.DataFrame(stacked[history[rows], : data.n_occasions].reshape(len(index), -1), index, list(columns))
+        )
     return frames[0] if len(frames) == 1 else pd.concat(frames, keys=range(len(frames)), names=["data"])

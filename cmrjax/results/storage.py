@@ -37,11 +37,18 @@ def save(fit: "Fit", path: PathLike) -> None:
 
     tree, places = inference_data.tree(fit)
     run = replace(fit._run, seconds=dict(fit.seconds), versions=fit._run.versions or versions())
-    record = {"model": fit.model._plain(), "data": [_plain(data) for data in fit._sets], "run": asdict(run), "labels": places}
+    record = {
+        "model": fit.model._plain(),
+        "data": [_plain(data) for data in fit._sets],
+        "run": asdict(run),
+        "labels": places,
+    }
     text = np.frombuffer(json.dumps(record).encode(), np.uint8)
     tree["cmrjax"] = xr.Dataset({"json": ("byte", text)})
     tree.attrs.update(format="cmrjax fit", format_version=FORMAT_VERSION, model=repr(fit.model), seed=str(fit.seed))
-    tree.attrs.update({f"{name}_version": each for name, each in (run.versions or {}).items()}, checksum=_checksum(tree))
+    tree.attrs.update(
+        {f"{name}_version": each for name, each in (run.versions or {}).items()}, checksum=_checksum(tree)
+    )
     with replacing(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf")
 
@@ -67,7 +74,10 @@ def load_parts(path: PathLike) -> tuple[Any, ...]:
             raise ValueError("its checksum does not match")
         record = json.loads(tree["cmrjax/json"].to_numpy().tobytes())
         stats = {name: each.to_numpy() for name, each in tree["sample_stats"].data_vars.items()}
-        flat = {name: each.to_numpy().reshape(stats["diverging"].size, -1) for name, each in tree["posterior"].data_vars.items()}
+        flat = {
+            name: each.to_numpy().reshape(stats["diverging"].size, -1)
+            for name, each in tree["posterior"].data_vars.items()
+        }
         labelled = {label: np.array(flat[name][:, k]) for label, (name, k) in record["labels"].items()}
         ends = [inference_data.suffix(len(record["data"]), k) for k in range(len(record["data"]))]
         sets = [_data(plain, tree["observed_data"], end) for plain, end in zip(record["data"], ends, strict=True)]
@@ -75,7 +85,9 @@ def load_parts(path: PathLike) -> tuple[Any, ...]:
     except InputError:
         raise
     except Exception as error:  # HDF5 and xarray raise many kinds of error for a damaged file
-        raise InputError(f"{path} is damaged, or is not a saved fit ({error}). Restore it from a copy, or fit again.") from None
+        raise InputError(
+            f"{path} is damaged, or is not a saved fit ({error}). Restore it from a copy, or fit again."
+        ) from None
 
 
 def _checksum(tree: Any) -> str:
@@ -115,11 +127,15 @@ def _plain(data: Histories | MArray) -> dict[str, Any]:
 
 def _data(plain: dict[str, Any], observed: Any, end: str) -> Histories | MArray:
     options = {name: plain[name] for name in ("times", "intervals", "initial_age")}
-    options |= {key: {name: _series(each) for name, each in plain[key].items()} for key in ("covariates", "time_covariates")}
+    options |= {
+        key: {name: _series(each) for name, each in plain[key].items()} for key in ("covariates", "time_covariates")
+    }
     if "traits" in plain:
         data = MArray(observed[f"counts{end}"].to_numpy(), states=plain["states"], **options)
         data._traits = frozenset(plain["traits"])
         return data
     events = Events(observed[f"events{end}"].to_numpy().astype(np.int8), tuple(plain["states"]))
     ids = None if plain["ids"] is None else np.array(plain["ids"], object)
-    return Histories(Parsed(events, observed[f"freq{end}"].to_numpy(), ids=ids, live_dead=plain["live_dead"]), **options)
+    return Histories(
+        Parsed(events, observed[f"freq{end}"].to_numpy(), ids=ids, live_dead=plain["live_dead"]), **options
+    )

@@ -31,9 +31,13 @@ class Folder:
         except (OSError, ValueError, KeyError, TypeError):
             known = newer = False
         if not known:
-            raise InputError(f"{path} is not a study's folder, or its study.json is damaged. For a new study, choose an empty folder.")
+            raise InputError(
+                f"{path} is not a study's folder, or its study.json is damaged. For a new study, choose an empty folder."
+            )
         if newer:
-            raise InputError(f"{path} has format version {manifest['format_version']}, from a newer cmrjax. Upgrade to open it.")
+            raise InputError(
+                f"{path} has format version {manifest['format_version']}, from a newer cmrjax. Upgrade to open it."
+            )
         return cls(path, manifest)
 
     @classmethod
@@ -54,7 +58,9 @@ class Folder:
             except OSError as error:
                 raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another out=.") from None
         elif differing := [key for key in _IDENTITY if folder.manifest[key] != manifest[key]]:
-            raise InputError(f"{path} holds a different study: its {' and '.join(differing)} differ. Choose another folder.")
+            raise InputError(
+                f"{path} holds a different study: its {' and '.join(differing)} differ. Choose another folder."
+            )
         (folder.path / "replicates").mkdir(exist_ok=True)
         return folder
 
@@ -69,7 +75,10 @@ class Folder:
         for file in self.path.glob("replicates/*.json"):
             try:
                 record = json.loads(file.read_text("utf-8"))
-                if set(record["fits"]) == set(self.manifest["models"]) and record["scenario"] in self.manifest["scenarios"]:
+                if (
+                    set(record["fits"]) == set(self.manifest["models"])
+                    and record["scenario"] in self.manifest["scenarios"]
+                ):
                     found[record["scenario"], record["replicate"]] = record
             except (ValueError, KeyError, TypeError):
                 continue

@@ -24,19 +24,31 @@ def compare(summary: pd.DataFrame, wanted: str | list[str] | None) -> Plot:
     table["series"] = table.scenario + (", " + table.model if "model" in table else "")
     series = list(dict.fromkeys(table.series))
     heights = [0.35 + len(own) * (0.15 + 0.1 * len(series)) for own in rows.values()]
-    figure, axes = panels(3 * len(rows), 3, (3.1, (sum(heights) + 1.3) / len(rows)), sharey="row", height_ratios=heights)
+    figure, axes = panels(
+        3 * len(rows), 3, (3.1, (sum(heights) + 1.3) / len(rows)), sharey="row", height_ratios=heights
+    )
     for row, own in zip(np.reshape(axes, (-1, 3)), rows.values(), strict=True):
         for panel, (measure, (_, ideal)) in zip(row, _MEASURES.items(), strict=True):
             panel.axvline(ideal or 0, color="#999999", linewidth=0.8 * (ideal is not None))
             handles = []
             for number, name in enumerate(series):
                 part = table[(table.series == name) & table.label.isin(own)]
-                place = np.array([own.index(label) for label in part.label]) + (number - (len(series) - 1) / 2) * 0.7 / len(series)
-                handles.append(panel.errorbar(part[measure], place, xerr=2 * part[f"{measure}_mcse"], ls="", ms=4, **style(number)))
+                place = np.array([own.index(label) for label in part.label]) + (
+                    number - (len(series) - 1) / 2
+                ) * 0.7 / len(series)
+                handles.append(
+                    panel.errorbar(part[measure], place, xerr=2 * part[f"{measure}_mcse"], ls="", ms=4, **style(number))
+                )
             panel.locator_params(axis="x", nbins=4)
         row[0].set_yticks(range(len(own)), [literal(label) for label in own])
         row[0].set_ylim(len(own) - 0.5, -0.5)
     for panel, (title, _) in zip(axes, _MEASURES.values(), strict=False):
         panel.set_title(title, fontsize=11)
-    figure.legend(handles, [literal(name) for name in series], loc="outside lower center", ncols=min(len(series), 4), frameon=False)
+    figure.legend(
+        handles,
+        [literal(name) for name in series],
+        loc="outside lower center",
+        ncols=min(len(series), 4),
+        frameon=False,
+    )
     return figure

@@ -36,7 +36,9 @@ def named_states(model: Model, values: Mapping[str, Any]) -> tuple[list[str], in
         name, formula = parameter_of(str(key)), model._formulas.get(parameter_of(str(key)))
         parts = [part.text for part in formula.components] if formula else []
         cells = key_parts(value) or [tuple(key[len(name) + 1 : -1].split(","))] * str(key).startswith(f"{name}[")
-        states += [level for cell in cells for part, level in zip(parts, cell, strict=False) if part in _STATE_VARIABLES]
+        states += [
+            level for cell in cells for part, level in zip(parts, cell, strict=False) if part in _STATE_VARIABLES
+        ]
         if not cells and parts and set(parts) <= set(_STATE_VARIABLES) and isinstance(value, Sequence | np.ndarray):
             count = len(value) if np.ndim(value[0]) else round(len(value) ** (1 / len(parts)))
     return states, count
@@ -67,7 +69,13 @@ def batches(
         for part in key:
             if part not in states and not any(part in levels for levels in groups.values()):
                 raise unknown("state or group", part, [*states, *itertools.chain(*groups.values())], f" in {name}")
-        own = [key[0]] if key and key[0] in states and (len(key) > len(groups) or not any(key[0] in each for each in groups.values())) else []
+        own = (
+            [key[0]]
+            if key
+            and key[0] in states
+            and (len(key) > len(groups) or not any(key[0] in each for each in groups.values()))
+            else []
+        )
         options = [[level for level in levels if level in key[len(own) :]] or levels for levels in groups.values()]
         kinds, counts = list(itertools.product(own or usual, *options)), _counts(name, value, length)
         for k, (state, *levels) in enumerate(kinds):
@@ -81,7 +89,9 @@ def batches(
 
 def _counts(name: str, value: Any, length: int) -> np.ndarray:
     counts = np.asarray(value, object)
-    if counts.ndim > 1 or not all(isinstance(n, int | float | np.number) and 0 <= n < 1e12 and n == int(n) for n in counts.ravel()):
+    if counts.ndim > 1 or not all(
+        isinstance(n, int | float | np.number) and 0 <= n < 1e12 and n == int(n) for n in counts.ravel()
+    ):
         raise InputError(f"{name} must be whole numbers of animals, not {value!r}.")
     if counts.ndim and len(counts) not in (length, length - 1):
         raise InputError(f"{name} has {len(counts)} numbers. Give one, or one per occasion ({length - 1} or {length}).")

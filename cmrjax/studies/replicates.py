@@ -14,11 +14,10 @@ from cmrjax._errors import InputError
 from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
 from cmrjax.design.design import parameter_of
-from cmrjax.engine import compiler, devices, drivers
+from cmrjax.engine import compiler, devices, diagnostics, drivers
 from cmrjax.engine.schedule import Draws, Settings
 from cmrjax.fitting import Sampled, sample
 from cmrjax.models.base import Model
-from cmrjax.engine import diagnostics
 from cmrjax.studies.simulation import Simulator
 
 TRUE_MODEL = "true"
@@ -95,7 +94,9 @@ def _failure(error: Exception) -> Record:
 def _summary(found: Sampled, truth: Mapping[str, float]) -> Record:
     labels, diverging = list(found.labelled), found.draws.stats["diverging"]
     draws = np.array(list(found.labelled.values()))
-    table = diagnostics.describe(draws, 0.95) | diagnostics.convergence(draws.reshape(-1, *diverging.shape), tails=False)
+    table = diagnostics.describe(draws, 0.95) | diagnostics.convergence(
+        draws.reshape(-1, *diverging.shape), tails=False
+    )
     table["truth"] = np.array([_truth_of(name, truth) for name in labels])
     own = np.isin(labels, found.problem.design.labels) & ~np.isin(labels, list(found.problem.design.constants))
     faults = {
@@ -116,6 +117,12 @@ def _truth_of(label: str, truth: Mapping[str, float]) -> float:
         return truth[label]
     if name in truth and name not in population.COUNTS:
         with np.errstate(divide="ignore"):
-            return float(logit(truth[name])) if label == f"{name}:Intercept" else 0.0 if label.startswith(f"{name}:") else truth[name]
+            return (
+                float(logit(truth[name]))
+                if label == f"{name}:Intercept"
+                else 0.0
+                if label.startswith(f"{name}:")
+                else truth[name]
+            )
     others = [each for each in truth if parameter_of(each) == name and ":sd(" not in each and ":re(" not in each]
     return float(sigmoid(truth[others[0]])) if label == name and others == [f"{name}:Intercept"] else np.nan

@@ -91,7 +91,9 @@ class Simulator:
         given = superpopulation if releases is None else releases
         process, groups = self._states_and_groups(given, groups)
         if (process.arrive is None) == (releases is None) or (releases is None) == (superpopulation is None):
-            raise InputError(f"{type(model).__name__} needs {'superpopulation' if process.arrive else 'releases'}=, and not the other.")
+            raise InputError(
+                f"{type(model).__name__} needs {'superpopulation' if process.arrive else 'releases'}=, and not the other."
+            )
         allowed, usual = _first_captures(process)
         name, length = ("superpopulation", 1) if process.arrive else ("releases", occasions)
         batches = designs.batches(name, given, length, groups, [each for each in allowed if each], usual)
@@ -145,7 +147,9 @@ class Simulator:
         process = model._process(Study(model._simulated_codes(states, count)))
         known = {*DESIGN_VARIABLES, *self.covariates, *dict(self.options.get("time_covariates") or {})}
         known |= {name for spec in process.parameters for name in axis_variables(spec)}
-        unnamed = list(dict.fromkeys(name for f in model._formulas.values() for name in f.variables if name not in known))
+        unnamed = list(
+            dict.fromkeys(name for f in model._formulas.values() for name in f.variables if name not in known)
+        )
         if isinstance(model, StatesFromData):
             keys = [key[0] for key in designs.key_parts(given) if len(key) > 1 or not (unnamed or groups)]
             if len(set(keys)) == count and not states:  # lists of values follow the releases' own names
@@ -155,7 +159,9 @@ class Simulator:
 
     def _bind(self, rng: np.random.Generator) -> Problem:
         covariates = {name: _drawn(each, len(self.first), rng) for name, each in self.covariates.items()}
-        return Problem(self.model, Histories(Parsed(self.template), covariates=covariates, **self.options), template=True)
+        return Problem(
+            self.model, Histories(Parsed(self.template), covariates=covariates, **self.options), template=True
+        )
 
     def _matrices(self, problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, Matrices]:
         values = population.values_of(problem, self.values, rng)
@@ -167,7 +173,9 @@ class Simulator:
 
 def _first_captures(process: Process) -> tuple[dict[str | None, np.ndarray], list[Any]]:
     """The (state, event) pairs that a release under each name allows, and the names released by default."""
-    move, _, first = build(process, {spec.name: np.full((1,) * (len(spec.axes) + 4), 0.4) for spec in process.parameters}, None)
+    move, _, first = build(
+        process, {spec.name: np.full((1,) * (len(spec.axes) + 4), 0.4) for spec in process.parameters}, None
+    )
     possible = first.reshape(*first.shape[:2], -1).any(2)
     possible &= process.joint | move.reshape(len(move), -1).any(1)[:, None]
     allowed: dict[str | None, np.ndarray] = {None: possible}

@@ -26,7 +26,11 @@ class Study:
         self.seed: int = manifest["seed"]
         self._keys = ["scenario", "model", "label"] if len(models) > 1 else ["scenario", "label"]
         ordered = sorted(records, key=lambda record: (scenarios.index(record["scenario"]), record["replicate"]))
-        fits = [(record["scenario"], name, record["replicate"], record["fits"][name]) for record in ordered for name in models]
+        fits = [
+            (record["scenario"], name, record["replicate"], record["fits"][name])
+            for record in ordered
+            for name in models
+        ]
         # Every replicate has a row for every label of its scenario and model, also if it failed.
         labels: dict[tuple[str, str], dict[str, None]] = {}
         for scenario, model, _, fit in fits:
@@ -35,7 +39,17 @@ class Study:
         for scenario, model, index, fit in fits:
             values = dict(zip(fit["labels"], zip(*fit["values"], strict=True), strict=True))
             for label in labels[scenario, model] or [""]:
-                rows.append((scenario, model, index, label, *values.get(label, [None] * len(COLUMNS)), fit["status"], fit["message"]))
+                rows.append(
+                    (
+                        scenario,
+                        model,
+                        index,
+                        label,
+                        *values.get(label, [None] * len(COLUMNS)),
+                        fit["status"],
+                        fit["message"],
+                    )
+                )
         table = pd.DataFrame(rows, columns=["scenario", "model", "replicate", "label", *COLUMNS, "status", "message"])
         self._table = table.astype(dict.fromkeys(COLUMNS, float)).drop(columns=[] if len(models) > 1 else ["model"])
 
@@ -54,7 +68,9 @@ class Study:
         table = self._table
         error = table["mean"] - table.truth
         covered = ((table.lower <= table.truth) & (table.truth <= table.upper)).astype(float).where(error.notna())
-        parts = table[["truth", "mean"]].assign(bias=error, rmse=error**2, coverage=covered, width=table.upper - table.lower)
+        parts = table[["truth", "mean"]].assign(
+            bias=error, rmse=error**2, coverage=covered, width=table.upper - table.lower
+        )
         keys = [table[key] for key in self._keys]
         grouped = parts.groupby(keys, sort=False)
         means, errors = grouped.mean(), grouped.sem()
@@ -64,7 +80,9 @@ class Study:
         errors["coverage"] = np.sqrt(means.coverage * (1 - means.coverage) / grouped.coverage.count())
         for name in ("bias", "rmse", "coverage", "width"):
             means.insert(means.columns.get_loc(name) + 1, f"{name}_mcse", errors[name])
-        return means.assign(replicates=grouped["mean"].count(), failed=(table.status != "ok").groupby(keys, sort=False).sum())
+        return means.assign(
+            replicates=grouped["mean"].count(), failed=(table.status != "ok").groupby(keys, sort=False).sum()
+        )
 
     def plot(self, labels: str | list[str] | None = None) -> "Figure":
         """Compare the scenarios' bias, RMSE and coverage for some labels or parameters; by default the first twelve."""
@@ -81,4 +99,6 @@ class Study:
         failed = fits[fits.status != "ok"].message
         if failed.empty:
             return []
-        return [f"{len(failed)} of {len(fits)} fits failed or did not converge. The commonest cause: {failed.mode()[0]}"]
+        return [
+            f"{len(failed)} of {len(fits)} fits failed or did not converge. The commonest cause: {failed.mode()[0]}"
+        ]

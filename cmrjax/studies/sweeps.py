@@ -119,7 +119,11 @@ def _on_cluster(plan: Plan, batches: Batches, client: Any) -> Iterator[list[Reco
     """Dask runs a lost worker's batches again elsewhere. Its executor makes its futures behave as Python's."""
     executor = client.get_executor(pure=False)
     try:
-        yield from _as_finished(batches, lambda batch: executor.submit(run_batch, plan, *batch), lambda: 4 + 2 * sum(client.nthreads().values()))
+        yield from _as_finished(
+            batches,
+            lambda batch: executor.submit(run_batch, plan, *batch),
+            lambda: 4 + 2 * sum(client.nthreads().values()),
+        )
     finally:
         executor.shutdown(wait=False)
 
@@ -136,7 +140,11 @@ def _models(model: Model, others: Any) -> dict[str, Model]:
     others = [] if others is None else [others] if isinstance(others, Model) else others
     if not isinstance(others, Mapping | list | tuple):
         raise InputError("fit_with must map names to models, as in {'constant': cmr.CJS()}.")
-    named = {str(name): each for name, each in others.items()} if isinstance(others, Mapping) else {repr(each): each for each in others}
+    named = (
+        {str(name): each for name, each in others.items()}
+        if isinstance(others, Mapping)
+        else {repr(each): each for each in others}
+    )
     for each in (model, *named.values()):
         check_model(each)
     if named.get(TRUE_MODEL, model) != model:
@@ -145,8 +153,14 @@ def _models(model: Model, others: Any) -> dict[str, Model]:
 
 
 def _scenarios(scenarios: Any) -> dict[str, dict[str, Any]]:
-    if not isinstance(scenarios, Mapping) or not scenarios or not all(isinstance(each, Mapping) for each in scenarios.values()):
-        raise InputError("scenarios must map names to keywords: {'low p': dict(values={...}, occasions=7, releases=50)}.")
+    if (
+        not isinstance(scenarios, Mapping)
+        or not scenarios
+        or not all(isinstance(each, Mapping) for each in scenarios.values())
+    ):
+        raise InputError(
+            "scenarios must map names to keywords: {'low p': dict(values={...}, occasions=7, releases=50)}."
+        )
     for name, keywords in scenarios.items():
         for key in keywords:
             if key not in _KEYWORDS:
@@ -174,7 +188,9 @@ def _rehearse(plan: Plan) -> None:
 def _plain(value: Any) -> Any:
     """A scenario as JSON can hold it, the same however it was typed."""
     if hasattr(value, "items") and not hasattr(value, "dtype"):
-        return {",".join(map(str, key)) if isinstance(key, tuple) else str(key): _plain(each) for key, each in value.items()}
+        return {
+            ",".join(map(str, key)) if isinstance(key, tuple) else str(key): _plain(each) for key, each in value.items()
+        }
     if hasattr(value, "log_prob"):
         return to_plain(value)
     if isinstance(value, str) or value is None:

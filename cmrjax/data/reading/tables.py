@@ -72,7 +72,9 @@ def _count_titles(cells: Cells) -> int:
             abs(cells.widths[row] - width) <= 1 and not any(_HISTORY.fullmatch(text) for text in top[row + 1])
         ):
             return row
-        prose = any(re.search(r"[^\W\d_]{3}", text) and not re.fullmatch(r"[A-Z0-9.]*0[A-Z0-9.]*", text) for text in words)
+        prose = any(
+            re.search(r"[^\W\d_]{3}", text) and not re.fullmatch(r"[A-Z0-9.]*0[A-Z0-9.]*", text) for text in words
+        )
         numeric = len(words) > 1 and all(is_number(text) or len(text) == 1 for text in words[1:])
         narrow = filled[row] <= max(1, usual / 3) and usual > 1
         misfit = not width - 1 <= cells.widths[row] <= width or _is_header(cells.below(row + 1))
@@ -145,7 +147,9 @@ def _unnamed_grid(cells: Cells, options: Options) -> Parsed:
     return mark.with_trailing(parsed, cells, rest, options)
 
 
-def _with_named(parsed: Parsed, cells: Cells, taken: list[int], options: Options, sizes: tuple[int, ...] = ()) -> Parsed:
+def _with_named(
+    parsed: Parsed, cells: Cells, taken: list[int], options: Options, sizes: tuple[int, ...] = ()
+) -> Parsed:
     """Add the columns beside the histories: the frequency, the identifier, and the rest as covariates."""
     names = cells.names or ()
     rest = [k for k in range(len(names)) if k not in taken and (names[k] or cells.grid[:, k].any())]

@@ -35,7 +35,9 @@ def _triangle(block: str, line: int) -> np.ndarray:
         raise InputError(f"line {line}: a recovery matrix needs a row per cohort, and a last row of numbers released.")
     *cohorts, (last, released) = rows
     if len(released) != len(cohorts):
-        raise InputError(f"line {last}: the last row needs the releases of {len(cohorts)} cohorts, not {len(released)}.")
+        raise InputError(
+            f"line {last}: the last row needs the releases of {len(cohorts)} cohorts, not {len(released)}."
+        )
     years = len(cohorts[0][1])
     counts = np.zeros((len(cohorts), years + 1))
     for cohort, (at, row) in enumerate(cohorts):
