@@ -21,6 +21,4 @@ if __name__ == "__main__":
     }
     for name, job in jobs.items():
         lanes, threads = ([timed(job, **where)[0] for _ in range(2)][1] for where in (vectorised, {"device": "cpu"}))
-        print(
-            f"{name}: vectorised on the {vectorised['device']} {lanes:.1f} s, in threads {threads:.1f} s, ratio {lanes / threads:.2f}"
-        )
+        print(f"{name}: vectorised {lanes:.1f} s, in threads {threads:.1f} s, ratio {lanes / threads:.2f}")

@@ -22,6 +22,7 @@ import cmrjax as cmr
 
 REPEATS = 5
 LATENT = ("two sites", "grouse")
+SLOW = ("covariate",)  # one run of a peer is long enough to time
 
 
 def worker(fitter, name, began, out):
@@ -30,7 +31,7 @@ def worker(fitter, name, began, out):
     if fitter == "cmrjax":
         cmr.fit(model, data, seed=0).summary()
         first, runs = time.time() - float(began), []
-        for seed in range(1, 2 * REPEATS):
+        for seed in range(1, 4 if name in SLOW else 2 * REPEATS):
             seconds, fit = timed(cmr.fit, model, data, seed=seed)
             runs.append((seconds, {label: fit.draws(label) for label in fit.summary().index}))
     else:
@@ -69,7 +70,7 @@ def compare(name, peers, folder):
     if "stan" in peers:
         import stan_peer
 
-        by_metric, compiling, memory = stan_peer.run(name, model, [data] * REPEATS, folder)
+        by_metric, compiling, memory = stan_peer.run(name, model, [data] * (1 if name in SLOW else REPEATS), folder)
         runs = max(by_metric.values(), key=lambda own: rate(own, own[0][1]))
         found["Stan"] = (compiling + runs[0][0], runs, memory)
     if "numpyro" in peers:
@@ -85,8 +86,17 @@ def compare(name, peers, folder):
         labels = shared if fitter == "cmrjax" else list(runs[0][1])
         own = rate(runs, labels)
         gap = disagreement(ours[0][1], {label: runs[0][1][label] for label in labels})
-        rows.append({"work": name, "fitter": fitter, "ESS/s": own, "cmrjax ahead by": rate(ours, labels) / own,
-                     "first result, s": first, "peak MB": memory, "gap, sd": gap})  # fmt: skip
+        rows.append(
+            {
+                "work": name,
+                "fitter": fitter,
+                "ESS/s": own,
+                "cmrjax ahead by": rate(ours, labels) / own,
+                "first result, s": first,
+                "peak MB": memory,
+                "gap, sd": gap,
+            }
+        )
     return rows
 
 
@@ -143,7 +153,8 @@ def main():
         folder.mkdir(exist_ok=True)
         for name in options.work:
             rows += sweep(options.peers, folder) if name == "sweep" else compare(name, options.peers, folder)
-            print(f"{name} done", file=sys.stderr, flush=True)
+            done = [f"{row['fitter']} {row['ESS/s']:,.0f}" for row in rows if row["work"] == name]
+            print(f"{name}, ESS per second: {', '.join(done)}", file=sys.stderr, flush=True)
     table = pd.DataFrame(rows)
     print(table.round(2).to_string(index=False, na_rep=""))
     if len(ahead := table.query("fitter == 'Stan' and work != 'sweep'")["cmrjax ahead by"]):

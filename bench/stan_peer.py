@@ -29,8 +29,14 @@ def margins(data):
     events, first, last = spans(data)
     time = np.arange(data.n_occasions)[:, None]
     survived, seen = ((first <= time) & (time < last))[:-1] @ data.freq, (events.sum(1) - 1) @ data.freq
-    return {"T": len(time), "first": (first == time) @ data.freq, "survived": survived, "never": (last == time)[:-1] @ data.freq,
-            "seen": seen, "missed": survived.sum() - seen}  # fmt: skip
+    return {
+        "T": len(time),
+        "first": (first == time) @ data.freq,
+        "survived": survived,
+        "never": (last == time)[:-1] @ data.freq,
+        "seen": seen,
+        "missed": survived.sum() - seen,
+    }
 
 
 def inputs(name, model, data):

@@ -39,21 +39,35 @@ def _marked(model, values, occasions, animals):
 
 # For each: the model, its file with the options to read it, and simulated data of the same size.
 WORK = {
-    "dippers": lambda: (cmr.CJS("~ time"), "field/dipper.csv", {}, lambda: _marked(cmr.CJS(), {"phi": 0.56, "p": 0.9}, 7, 294)),
+    "dippers": lambda: (
+        cmr.CJS("~ time"),
+        "field/dipper.csv",
+        {},
+        lambda: _marked(cmr.CJS(), {"phi": 0.56, "p": 0.9}, 7, 294),
+    ),
     "geese": lambda: (cmr.Multistate(), "mark/geese.inp", {}, lambda: _marked(cmr.Multistate(), SITES, 6, 21435)),
     "two sites": lambda: (cmr.Multistate(), "book/two_sites.csv", {}, lambda: _marked(cmr.Multistate(), TWO, 6, 800)),
     "red kites": lambda: (cmr.Recovery("~ bins(Age, 0, 1, 2)", "~ bins(Age, 0, 1)"), None, {}, cmr.red_kites),
     "shearwaters": lambda: (
-        cmr.UnknownState(3), "field/titis_with_uncertainty.csv", {},
+        cmr.UnknownState(3),
+        "field/titis_with_uncertainty.csv",
+        {},
         lambda: _marked(cmr.UnknownState(3), TWO | {"delta": [0.2, 0.7], "pi": [0.7, 0.3]}, 7, 1013),
     ),
-    "covariate": lambda: (cmr.CJS("~ mass + mass2"), "mark/indcov1.inp", {"covariates": ["mass", "mass2"]}, lambda: covariate_data(3500)),
+    "covariate": lambda: (
+        cmr.CJS("~ mass + mass2"),
+        "mark/indcov1.inp",
+        {"covariates": ["mass", "mass2"]},
+        lambda: covariate_data(3500),
+    ),
     "grouse": lambda: (cmr.JollySeber(augment=500), "book/grouse.csv", {}, lambda: _open(0.7, 0.5, 7, 400)),
     "bats": lambda: (
-        cmr.JollySeber("~ (1 | time)", parameterization="occupancy", augment=300), "book/bats.txt", {},
+        cmr.JollySeber("~ (1 | time)", parameterization="occupancy", augment=300),
+        "book/bats.txt",
+        {},
         lambda: _open(0.74, 0.72, 19, 206),
     ),
-}  # fmt: skip
+}
 SWEEP = {"values": {"phi": 0.7, "p": 0.5}, "occasions": 7, "releases": 50}
 
 

@@ -75,10 +75,10 @@ def bucket(size: int) -> int:
     return -(-size // step) * step
 
 
-def sum_to(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """Sum (or, for booleans, 'or') over the axes on which `shape` is 1."""
+def any_to(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Whether any is true, over the axes on which `shape` is 1."""
     axes = tuple(axis for axis, size in enumerate(shape) if size == 1 and array.shape[axis] > 1)
-    return array.any(axes, keepdims=True) if array.dtype == bool else array.sum(axes, keepdims=True)
+    return np.asarray(array.any(axes, keepdims=True))
 
 
 def scan(

@@ -101,12 +101,22 @@ def test_sweep(run, tmp_path):
 @pytest.mark.parametrize(
     "words",
     [
-        "fit absent.inp", "fit a.inp --model cmr", "fit a.inp --formula psi~1", "fit a.inp --formula phi~tim",
-        "fit a.inp --groups sex", "fit a.inp --prior phi=exit(1)", "fit a.inp --prior phi=Beta(-1,1)", "fit a.inp --fixed p=x",
-        "fit a.inp --model unknown-state", "fit a.inp --intervals a,b", "fit a.inp --out a.inp", "check .", "sweep a.inp",
+        "fit absent.inp",
+        "fit a.inp --model cmr",
+        "fit a.inp --formula psi~1",
+        "fit a.inp --formula phi~tim",
+        "fit a.inp --groups sex",
+        "fit a.inp --prior phi=exit(1)",
+        "fit a.inp --prior phi=Beta(-1,1)",
+        "fit a.inp --fixed p=x",
+        "fit a.inp --model unknown-state",
+        "fit a.inp --intervals a,b",
+        "fit a.inp --out a.inp",
+        "check .",
+        "sweep a.inp",
         "example dodo",
     ],
-)  # fmt: skip
+)
 def test_bad_input_exits_with_one_message(run, tmp_path, words):
     (tmp_path / "a.inp").write_text("101 1;\n110 2;")
     status, out, err = run(*words.split())

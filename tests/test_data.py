@@ -115,9 +115,14 @@ def test_uneven_years_are_not_passed_over_in_silence():
 
 
 CAPTURES = pd.DataFrame(
-    {"ring": ["b", "a", "b", "a", "a"], "year": [2001, 2001, 2004, 2002, 2002], "site": list("ABAAA"), "sex": list("FMFMM"),
-     "mass": [1.0, 2, 3, 4, 4]}
-)  # fmt: skip
+    {
+        "ring": ["b", "a", "b", "a", "a"],
+        "year": [2001, 2001, 2004, 2002, 2002],
+        "site": list("ABAAA"),
+        "sex": list("FMFMM"),
+        "mass": [1.0, 2, 3, 4, 4],
+    }
+)
 
 
 def test_captures_keep_empty_occasions():

@@ -158,20 +158,32 @@ ROW_A = cmr.Histories(["AB", "AC"])
     ("model", "data", "expected"),
     [
         (cmr.CJS(), DATA, {"phi": stats.uniform()}),
-        (cmr.CJS(phi="~ sex", priors={"phi": dist.Beta(4, 2), "phi[M]": dist.Uniform(0.2, 0.6)}), DATA, {"phi[F]": stats.beta(4, 2), "phi[M]": stats.uniform(0.2, 0.4)}),
+        (
+            cmr.CJS(phi="~ sex", priors={"phi": dist.Beta(4, 2), "phi[M]": dist.Uniform(0.2, 0.6)}),
+            DATA,
+            {"phi[F]": stats.beta(4, 2), "phi[M]": stats.uniform(0.2, 0.4)},
+        ),
         (cmr.CJS(phi="~ (1 | id)"), DATA, {"phi:Intercept": stats.logistic(), "phi:sd(id)": stats.uniform(0, 5)}),
         (cmr.CJS(phi="~ mass"), DATA, {"phi:mass": stats.norm(0, 1.5 / np.std(COVARIATES["mass"], ddof=1))}),
         (
-            cmr.CJS(phi="~ mass + (1 | id)", priors={"phi:Intercept": dist.Normal(1, 0.5), "phi:sd(id)": dist.HalfNormal(2.0)}),
-            DATA, {"phi:Intercept": stats.norm(1, 0.5), "phi:sd(id)": stats.halfnorm(0, 2)},
+            cmr.CJS(
+                phi="~ mass + (1 | id)",
+                priors={"phi:Intercept": dist.Normal(1, 0.5), "phi:sd(id)": dist.HalfNormal(2.0)},
+            ),
+            DATA,
+            {"phi:Intercept": stats.norm(1, 0.5), "phi:sd(id)": stats.halfnorm(0, 2)},
         ),
         (cmr.Multistate(fixed=ONLY_PSI), ROW_A, {"psi[A,A]": stats.beta(1, 2), "psi[A,C]": stats.beta(1, 2)}),
         (cmr.Multistate(fixed=ONLY_PSI | {"psi[A,B]": 0.5}), ROW_A, {"psi[A,C]": stats.uniform(0, 0.5)}),
         (cmr.Multistate(fixed=ONLY_PSI, priors={"psi[A,B]": dist.Beta(3, 5)}), ROW_A, {"psi[A,B]": stats.beta(3, 5)}),
-        (cmr.Multistate(fixed=ONLY_PSI, priors={"psi[A]": dist.Dirichlet(np.array([4.0, 2, 1]))}), ROW_A, {"psi[A,B]": stats.beta(2, 5)}),
+        (
+            cmr.Multistate(fixed=ONLY_PSI, priors={"psi[A]": dist.Dirichlet(np.array([4.0, 2, 1]))}),
+            ROW_A,
+            {"psi[A,B]": stats.beta(2, 5)},
+        ),
         (cmr.Mixture(fixed={"phi": 0.9}), DATA, {"p[1]": stats.beta(1, 2), "p[2]": stats.beta(2, 1)}),
     ],
-)  # fmt: skip
+)
 def test_priors_are_the_stated_distributions(model, data, expected):
     for draws in prior_draws(model, data):
         for label, distribution in expected.items():

@@ -102,9 +102,12 @@ def test_another_process_reuses_the_disk_cache(cache):
 def test_models_of_one_shape_do_not_share_code_that_differs(cache):
     def model(power):
         return cmr.Multievent(
-            states=["alive", "dead"], events=[0, 1], parameters={"phi": "~ 1", "p": "~ 1"},
-            transition=lambda phi: [[phi**power, 1 - phi**power], [0, 1]], observation=lambda p: [[1 - p, p], [1, 0]],
-        )  # fmt: skip
+            states=["alive", "dead"],
+            events=[0, 1],
+            parameters={"phi": "~ 1", "p": "~ 1"},
+            transition=lambda phi: [[phi**power, 1 - phi**power], [0, 1]],
+            observation=lambda p: [[1 - p, p], [1, 0]],
+        )
 
     square, cube = (cmr.mle(model(power), DATA).summary().estimate["phi"] for power in (2, 3))
     assert square**2 == pytest.approx(cube**3)

@@ -157,31 +157,38 @@ def test_automatic_augmentation_grows_as_needed():
     ("model", "values", "design", "truth"),
     [
         (
-            cmr.JollySeber(phi="~ sex"), {"phi[male]": 0.75, "phi[female]": 0.5, "p": 0.4, "b": [0.3] + [0.1] * 7},
+            cmr.JollySeber(phi="~ sex"),
+            {"phi[male]": 0.75, "phi[female]": 0.5, "p": 0.4, "b": [0.3] + [0.1] * 7},
             {"occasions": 8, "superpopulation": {"male": 300, "female": 300}},
             {"N_super[male]": 300, "N_super[female]": 300, "N_super": 600, "b[male,2]": 0.1},
         ),
         (
-            cmr.JollySeber(entry="~ bins(Time, 0, 1)"), {"phi": 0.5, "p": 0.6, "b": [0.4] + [0.1] * 6},
-            {"occasions": 7, "superpopulation": 500}, {"N_super": 500, "b[1]": 0.4, "b[5]": 0.1},
+            cmr.JollySeber(entry="~ bins(Time, 0, 1)"),
+            {"phi": 0.5, "p": 0.6, "b": [0.4] + [0.1] * 6},
+            {"occasions": 7, "superpopulation": 500},
+            {"N_super": 500, "b[1]": 0.4, "b[5]": 0.1},
         ),
         (
-            cmr.JollySeber(r="~ 1"), {"phi": 0.5, "p": 0.6, "r": 0.2, "b": [0.1] * 10},
-            {"occasions": 10, "superpopulation": 500}, {"N_super": 500},
+            cmr.JollySeber(r="~ 1"),
+            {"phi": 0.5, "p": 0.6, "r": 0.2, "b": [0.1] * 10},
+            {"occasions": 10, "superpopulation": 500},
+            {"N_super": 500},
         ),
         (
-            cmr.JollySeber(p="~ period"), {"phi": 0.7, "p": [0.3, 0.4, 0.5], "b": [0.5, 0.3, 0.2]},
+            cmr.JollySeber(p="~ period"),
+            {"phi": 0.7, "p": [0.3, 0.4, 0.5], "b": [0.5, 0.3, 0.2]},
             {"occasions": 9, "superpopulation": 500, "intervals": [0, 0, 1, 0, 0, 2, 0, 0]},
             {"N_super": 500, "p[1]": 0.3, "b[4]": 0.3, "N[1]": 250},
         ),
         (
             cmr.JollySeber(p="~ sex", entry="~ bins(Time, 0, 1)", parameterization="occupancy"),
             {"phi": 0.7, "p[F]": 0.4, "p[M]": 0.6, "entry": [0.2, 0.1, 0.2, 0.1]},
-            {"occasions": 6, "superpopulation": {"F": 200, "M": 400}}, {"N_super[F]": 200, "N_super[M]": 400},
+            {"occasions": 6, "superpopulation": {"F": 200, "M": 400}},
+            {"N_super[F]": 200, "N_super[M]": 400},
         ),
     ],
     ids=["two sexes", "constant entry", "recoveries", "robust design", "occupancy by sex"],
-)  # fmt: skip
+)
 def test_studies_recover_their_truth(model, values, design, truth):
     table = cmr.fit(model, cmr.simulate(model, values, seed=2, **design), seed=1).summary()
     for label, value in ({k: v for k, v in values.items() if np.isscalar(v)} | truth).items():
@@ -201,18 +208,29 @@ GROUSE = {
     ("file", "options", "expected"),
     [
         (
-            "bats.txt", {"parameterization": "occupancy", "phi": "~ (1 | time)", "augment": 300},
-            {"p": (0.725, 0.030), "phi:Intercept": (0.743, 0.039), "phi:sd(time)": (0.477, 0.350), "N_super": (205.9, 6.6)},
+            "bats.txt",
+            {"parameterization": "occupancy", "phi": "~ (1 | time)", "augment": 300},
+            {
+                "p": (0.725, 0.030),
+                "phi:Intercept": (0.743, 0.039),
+                "phi:sd(time)": (0.477, 0.350),
+                "N_super": (205.9, 6.6),
+            },
         ),
         ("grouse.csv", {"parameterization": "occupancy", "augment": 500}, GROUSE),
         ("grouse.csv", {"parameterization": "multistate", "augment": 500}, GROUSE),
-        ("grouse.csv", {"augment": 500}, {"phi": (0.691, 0.027), "p": (0.506, 0.036), "inclusion": (0.512, 0.03), "N_super": (407, 19)}),
         (
-            "woodpeckers.csv", {"p": "~ (1 | id)", "augment": 300},
+            "grouse.csv",
+            {"augment": 500},
+            {"phi": (0.691, 0.027), "p": (0.506, 0.036), "inclusion": (0.512, 0.03), "N_super": (407, 19)},
+        ),
+        (
+            "woodpeckers.csv",
+            {"p": "~ (1 | id)", "augment": 300},
             {"phi": (0.762, 0.022), "p:Intercept": (0.62, 0.06), "p:sd(id)": (0.79, 0.43), "N_super": (295, 24)},
         ),
     ],
-)  # fmt: skip
+)
 def test_published_posteriors(path, file, options, expected):
     fit = cmr.fit(cmr.JollySeber(**options), cmr.read(path(f"book/{file}")), seed=1)
     for label, (mean, sd) in expected.items():

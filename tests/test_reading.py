@@ -28,7 +28,11 @@ ORDINARY = {
     "comments": ("/* a;\n b */\n/* Ann */ 0110 2; /* x */\n1001 /* ; */ -1;\n1100 3;", {}, COUNTED),
     "title above records": ("Dipper data\n\n0110 2;\n1001 -1;\n1100 3;", {}, COUNTED),
     "groups": ("0110 2 0;\n1001 1 -4;\n1111 0 0;", SEXES, BY_SEX),
-    "covariates": ("0110 1 1,5;\n1001 1 2;\n1100 1 3e1;", {"covariates": ["mass"]}, cmr.Histories(ROWS, covariates={"mass": [1.5, 2, 30]})),
+    "covariates": (
+        "0110 1 1,5;\n1001 1 2;\n1100 1 3e1;",
+        {"covariates": ["mass"]},
+        cmr.Histories(ROWS, covariates={"mass": [1.5, 2, 30]}),
+    ),
     "bare histories": ("0110\n1001\n1100", {}, PLAIN),
     "unsurveyed and letters": ("A.B0 0.5;\n", {}, cmr.Histories(["A.B0"], freq=[0.5])),
     "rmark": ("ch\tfreq\n0110\t2\n1001\t-1\n1100\t3\n", {}, COUNTED),
@@ -36,7 +40,11 @@ ORDINARY = {
     "rmark from write.csv": ('"","CH","Freq"\n"1","0110",2\n"2","1001",-1\n"3","1100",3\n', {}, COUNTED),
     "rmark with semicolons": ("Title\n\nch;freq;\n'0110;2;\n'1001;-1;\n'1100;3;\n;;\n", {}, COUNTED),
     "headed": ("H: S: $COV:sex\n0110 2 M\n1001 1 M\n1001 -4 F\n", {}, BY_SEX),
-    "headed by occasion": ("H:2001\tH:2002\tH:2003\tH:2004\tS:\n0\t1\t1\t0\t1\n1\t0\t0\t1\t1\n1\t1\t0\t0\t1", {}, DATED),
+    "headed by occasion": (
+        "H:2001\tH:2002\tH:2003\tH:2004\tS:\n0\t1\t1\t0\t1\n1\t0\t0\t1\t1\n1\t1\t0\t0\t1",
+        {},
+        DATED,
+    ),
     "headed with two counts": ("H: S:M S:F\n0110 2 0\n1001 1 -4\n", SEXES, BY_SEX),
     "grid": ("0,1,1,0\n1,0,0,1\n1,1,0,0", {}, PLAIN),
     "grid of decimals": ("0,0;1,0;1,0;0,0\n1,0;0,0;0,0;1,0\n1,0;1,0;0,0;0,0", {}, PLAIN),
@@ -51,7 +59,9 @@ ORDINARY = {
     "padded title": ("sep=,\nDippers,,,,,,\n,,,,,,\n" + TABLE, {}, RICH),
     "decimal commas": (TABLE.replace(",", ";").replace(".", ","), {}, RICH),
     "a 0/1 covariate": (
-        "2001,2002,2003,2004,male\n0,1,1,0,1\n1,0,0,1,0\n1,1,0,0,1", {}, cmr.Histories(ROWS, times=YEARS, covariates={"male": [1, 0, 1]}),
+        "2001,2002,2003,2004,male\n0,1,1,0,1\n1,0,0,1,0\n1,1,0,0,1",
+        {},
+        cmr.Histories(ROWS, times=YEARS, covariates={"male": [1, 0, 1]}),
     ),
     "empty cells": ("2001,2002,2003,2004\n,1,1,NA\n1,,,1\n1,1,,", {"missing": "0"}, DATED),
     "named occasions": ("a,b,c,d\n0,1,1,0\n1,0,0,1\n1,1,0,0", {"occasions": list("abcd"), "times": YEARS}, DATED),
@@ -59,8 +69,12 @@ ORDINARY = {
     "recovery matrix": ("/* x */ Recovery Matrix Group=1;\n10 03 01;\n 08 02;\n 05;\n100 50 60;", {}, TRIANGLE),
     "m-array": ("10,3,1,86\n,8,2,40\n,,5,55", {"format": "m-array"}, TRIANGLE),
     "ragged m-array": ("10 3 1 86\n8 2 40\n5 55", {"format": "m-array"}, TRIANGLE),
-    "labelled m-array": ("Terns\nyear,2002,2003,2004,never\n2001,10,3,1,86\n2002,0,8,2,40\n2003,0,0,5,55", {"format": "m-array"}, TRIANGLE),
-}  # fmt: skip
+    "labelled m-array": (
+        "Terns\nyear,2002,2003,2004,never\n2001,10,3,1,86\n2002,0,8,2,40\n2003,0,0,5,55",
+        {"format": "m-array"},
+        TRIANGLE,
+    ),
+}
 
 
 @pytest.fixture(scope="module")
@@ -181,14 +195,24 @@ def test_numbered_columns_are_one_covariate(read):
 
 def test_every_public_file(path):
     options = {
-        "dipper.inp": SEXES, "ld1.inp": SEXES | {"format": "live-dead"},
-        "indcov1.inp": {"covariates": ["a", "b"]}, "pass3mstrata5.inp": {"covariates": ["a", "b"]},
-    }  # fmt: skip
+        "dipper.inp": SEXES,
+        "ld1.inp": SEXES | {"format": "live-dead"},
+        "indcov1.inp": {"covariates": ["a", "b"]},
+        "pass3mstrata5.inp": {"covariates": ["a", "b"]},
+    }
     expected = {
-        "bats.txt": (181, 19), "dipper.csv": (294, 7), "dipper.inp": (294, 7), "geese.inp": (21435, 6), "MSJS.inp": (7239, 10),
-        "ld1.inp": (23727, 9), "brownadt.inp": (6835, 10), "pass3mstrata5.inp": (15, 12), "rd_simple1.inp": (957, 12),
-        "titis_with_uncertainty.csv": (1013, 7), "terns_marray.csv": (700, 15),
-    }  # fmt: skip
+        "bats.txt": (181, 19),
+        "dipper.csv": (294, 7),
+        "dipper.inp": (294, 7),
+        "geese.inp": (21435, 6),
+        "MSJS.inp": (7239, 10),
+        "ld1.inp": (23727, 9),
+        "brownadt.inp": (6835, 10),
+        "pass3mstrata5.inp": (15, 12),
+        "rd_simple1.inp": (957, 12),
+        "titis_with_uncertainty.csv": (1013, 7),
+        "terns_marray.csv": (700, 15),
+    }
     found = {
         file.name: cmr.read(file, **options.get(file.name, {"format": "m-array"} if "marray" in file.name else {}))
         for file in path("").glob("*/*")

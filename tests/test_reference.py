@@ -66,16 +66,18 @@ def test_the_kites_first_difference_by_plain_importance_sampling():
         (cmr.AgeClasses(), {"phi[1]": 0.3, "phi[2]": 0.65, "p": 0.5}, {"occasions": 6, "releases": {1: 200, 2: 30}}),
         (cmr.TrapResponse(), {"phi": 0.55, "p[seen]": 0.75, "p[unseen]": 0.3}, {"occasions": 10, "releases": 100}),
         (
-            cmr.Recovery(r="~ (1 | id)"), {"s": 0.7, "r:Intercept": special.logit(0.2), "r:sd(id)": 0.7**0.5},
+            cmr.Recovery(r="~ (1 | id)"),
+            {"s": 0.7, "r:Intercept": special.logit(0.2), "r:sd(id)": 0.7**0.5},
             {"occasions": 11, "releases": 100},
         ),
         (
-            cmr.CJS(phi="~ (1 | time)", p="~ (1 | site)"), {"phi:Intercept": 0.5, "phi:sd(time)": 0.5, "p:Intercept": 0, "p:sd(site)": 1},
+            cmr.CJS(phi="~ (1 | time)", p="~ (1 | site)"),
+            {"phi:Intercept": 0.5, "phi:sd(time)": 0.5, "p:Intercept": 0, "p:sd(site)": 1},
             {"occasions": 12, "releases": 120, "groups": {"site": list("abcdefghijkl")}},
         ),
     ],
     ids=["little owls", "shrikes", "individual recovery", "random effects"],
-)  # fmt: skip
+)
 @pytest.mark.filterwarnings(
     "ignore:Some parameters are confounded"
 )  # an animal is recovered once: only the mean r shows

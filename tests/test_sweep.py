@@ -96,9 +96,13 @@ def test_a_folder_with_another_study_is_refused_untouched(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     before = {file: file.read_bytes() for file in tmp_path.rglob("*.*")}
     for model, scenario, change in [
-        (cmr.CJS(), HIGH, {}), (cmr.CJS("~ time"), LOW, {}), (cmr.CJS(), LOW, {"seed": 2}), (cmr.CJS(), LOW, {"draws": 9}),
-        (cmr.CJS(), LOW, {"out": tmp_path}), (cmr.CJS(), LOW, {"out": tmp_path / "notes.txt"}),
-    ]:  # fmt: skip
+        (cmr.CJS(), HIGH, {}),
+        (cmr.CJS("~ time"), LOW, {}),
+        (cmr.CJS(), LOW, {"seed": 2}),
+        (cmr.CJS(), LOW, {"draws": 9}),
+        (cmr.CJS(), LOW, {"out": tmp_path}),
+        (cmr.CJS(), LOW, {"out": tmp_path / "notes.txt"}),
+    ]:
         with pytest.raises(cmr.InputError, match="different study|not a study"):
             cmr.sweep(model, {"low": scenario}, replicates=2, **QUICK | {"out": tmp_path / "study"} | change)
     assert {file: file.read_bytes() for file in tmp_path.rglob("*.*")} == before

@@ -136,6 +136,6 @@ def _check_population(model: Model, pool: Pool) -> None:
     if len(first) < len(group):
         rows = pool.units.row[group == np.bincount(group).argmax()][:2]
         raise InputError(
-            f"{listing(map(pool.name, rows))} differ in their unsurveyed occasions, so it is unknown which apply to the "
-            "animals never caught. In Jolly-Seber, '.' must fill an occasion for a whole group."
+            f"{listing(map(pool.name, rows))} differ in their unsurveyed occasions, so it is unknown which apply "
+            "to the animals never caught. In Jolly-Seber, '.' must fill an occasion for a whole group."
         )

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from cmrjax._arrays import Array, sum_to, xp
+from cmrjax._arrays import Array, any_to, xp
 from cmrjax.data.pooling import Pool
 from cmrjax.design.grid import Grid
 from cmrjax.likelihoods.marray import Reveal
@@ -81,7 +81,7 @@ class Structure:
             *(1,) * (spec.simplex == "state"),
             *used.shape[1:],
         )
-        return used if "trap" in spec.formula.variables else used.any(-3, keepdims=True)
+        return used if "trap" in spec.formula.variables else np.asarray(used.any(-3, keepdims=True))
 
     def _needed(self, move: np.ndarray, see: np.ndarray, first: np.ndarray) -> list[np.ndarray]:
         """The entries of the three matrices that some possible history depends on."""
@@ -124,7 +124,7 @@ class Structure:
 
     def _find_route(self, see: np.ndarray, first: np.ndarray, unseen: np.ndarray, seen_later: np.ndarray) -> None:
         """`reveal` is set if every event shows its state, and `hidden` if, too, unseen animals have one way to go."""
-        shows = [sum_to(array > 0, (0, 0) + (1,) * 3).reshape(array.shape[:2]) for array in (first[:, :, None], see)]
+        shows = [any_to(array > 0, (0, 0) + (1,) * 3).reshape(array.shape[:2]) for array in (first[:, :, None], see)]
         self.reveal = self.hidden = None
         if all((each.sum(0) <= 1).all() for each in shows):
             live = int(np.flatnonzero(seen_later.any((1, 2))).max(initial=0)) + 1

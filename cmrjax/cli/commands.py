@@ -50,10 +50,11 @@ def _read(
     ages = [value(age) for age in items(initial_age) or ()]
     if len(ages) not in (1, len(files)):
         raise InputError(f"--initial-age has {len(ages)} values, but there are {len(files)} files.")
+    timed = pairs("--time-covariate", time_covariate)
     options: dict[str, Any] = {
         "groups": {name: items(levels) for name, levels in pairs("--groups", groups).items()} or None,
         "covariates": covariates if covariates and Path(covariates).is_file() else items(covariates),
-        "time_covariates": {k: [*map(value, v.split(","))] for k, v in pairs("--time-covariate", time_covariate).items()} or None,
+        "time_covariates": {name: [*map(value, text.split(","))] for name, text in timed.items()} or None,
         "occasions": occasions and [value(each) for each in occasions.split(",")],
         "freq": freq and (False if value(freq) is None else value(freq)),
         "times": items(times), "intervals": items(intervals), "id": id and value(id), "format": format,
@@ -177,7 +178,7 @@ def sweep(
     device: Device = None,
 ) -> None:
     """Run a simulation study, and print its bias, RMSE and coverage."""
-    given = {"replicates": replicates, "device": device, "client": scheduler and _client(scheduler)}
+    given: dict[str, Any] = {"replicates": replicates, "device": device, "client": scheduler and _client(scheduler)}
     result = cmr.sweep(
         **arguments.study(study) | {name: each for name, each in given.items() if each is not None}, out=out
     )

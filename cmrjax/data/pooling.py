@@ -74,7 +74,7 @@ def covariate_names(data: Histories) -> list[str]:
 
 def stack_events(sets: Sequence[Histories], codes: Sequence[str], any_code: bool = False) -> np.ndarray:
     """All rows numbered by `codes`. Shorter studies end in unsurveyed occasions."""
-    count, blocks = max(data.n_occasions for data in sets), []
+    count, blocks = max(data.n_occasions for data in sets), list[np.ndarray]()
     for data in sets:
         numbers = [1 if any_code else codes.index(code) + 1 if code in codes else -2 for code in data.states]
         block = np.array([0, *numbers, UNSURVEYED], np.int8)[data._events.array]

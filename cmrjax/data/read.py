@@ -177,6 +177,7 @@ def _recoveries(source: str, groups: Any, shared: dict[str, Any]) -> MArray | li
     for k, counts in enumerate(matrices):
         own = {name: table[name].iloc[[k] * len(counts)] for name in table}
         options = shared | {"times": _with_closing_label(shared["times"], counts.shape[1])}
-        found.append(MArray(counts, **options | {"covariates": own | dict(shared["covariates"] or {})}))
+        options["covariates"] = own | dict({} if shared["covariates"] is None else shared["covariates"])
+        found.append(MArray(counts, **options))
         found[-1]._traits = frozenset(["recoveries"])
     return found if len(found) > 1 else found[0]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cmrjax._arrays import Array, pytree, static, xp
+from cmrjax._arrays import Array, any_to, pytree, static, xp
 from cmrjax._errors import InputError, unknown
 from cmrjax.data import limits
 from cmrjax.data.factors import Factor
@@ -57,7 +57,7 @@ class Design:
         grids, self.constants = mark_used([completed(grid) for grid in grids]), dict[str, float]()
         self.reach = {grid.spec.name: grid.used for grid in grids}  # the places in use, fixed or not
         # Values may also be given for states that these data happen never to reach.
-        wide = [replace(grid, used=grid.used.any(tuple(range(len(grid.spec.axes))), keepdims=True)) for grid in grids]
+        wide = [replace(grid, used=any_to(grid.used, (1,) * len(grid.spec.axes))) for grid in grids]
         differ = any((one.used != other.used).any() for one, other in zip(grids, wide, strict=True))
         plain = [_layout(grid, {}, {}) for grid in wide] if fixed or differ else []
         if fixed:

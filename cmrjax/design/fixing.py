@@ -31,7 +31,7 @@ def fix(layouts: Sequence[Layout], fixed: Mapping[str, float]) -> tuple[list[Gri
         if name not in valid and name not in (layout.name for layout in layouts):
             raise unknown("label", name, dict.fromkeys(valid), " in fixed")
         check_value(name, scalars.get(name, "probability"), value)
-    grids, constants = [], {}
+    grids, constants = list[Grid](), dict[str, float]()
     for layout, place in zip(layouts, places, strict=True):
         grid = layout.grid
         known = grid.known
@@ -66,9 +66,7 @@ def completed(grid: Grid) -> Grid:
     known = np.broadcast_to(grid.known, np.broadcast_shapes(grid.known.shape, grid.default.shape))
     mass, count = grid.mass(), np.isnan(known).sum(grid.spec.sum_axis, keepdims=True)
     if (bad := (mass < -1e-9) | ((count == 0) & (mass > 1e-9))).any():
-        raise InputError(
-            f"The fixed values of {grid.spec.name} sum to {1 - mass[bad][0]:g} {grid.place(tuple(np.argwhere(bad)[0]))}, "
-            "but each row must sum to 1."
-        )
+        place, total = grid.place(tuple(np.argwhere(bad)[0])), 1 - mass[bad][0]
+        raise InputError(f"The fixed values of {grid.spec.name} sum to {total:g} {place}, but each row must sum to 1.")
     settled = np.isnan(known) & ((count == 1) | (mass < 1e-9))
     return replace(grid, known=np.where(settled, np.where(mass < 1e-9, 0, mass), known))

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from cmrjax._arrays import sum_to
+from cmrjax._arrays import any_to
 from cmrjax.data.factors import Variable
 from cmrjax.design.formulas import Formula
 
@@ -67,7 +67,7 @@ class Grid:
     def free_on(self, *arrays: np.ndarray) -> np.ndarray:
         """`free`, on just the axes along which these arrays vary."""
         shape = np.broadcast_shapes((1,) * self.used.ndim, *(array.shape for array in arrays))
-        return np.broadcast_to(sum_to(self.free, shape), shape)
+        return np.broadcast_to(any_to(self.free, shape), shape)
 
     def reference(self) -> np.ndarray:
         """Each simplex row's reference cell: the default one if it is free, else the first that is."""

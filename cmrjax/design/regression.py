@@ -1,6 +1,7 @@
 """Formulas as regressions on the link scale: additive factors, slopes, splines and random intercepts."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -60,7 +61,8 @@ class Regression(Layout):
     def filler(self, grid: Grid) -> Filler:
         terms = []
         for term, columns in itertools.groupby(self._columns, lambda column: column.term):
-            own = list(columns) if grid is self.grid else self._expand(term, grid, [each.choice for each in columns])
+            own = list(columns)
+            own = own if grid is self.grid else self._expand(term, grid, [each.choice for each in own])
             terms.append(np.stack([each.indicator * (1.0 if each.number is None else each.number) for each in own]))
         effects = []
         for term, cells in self._groupings.items():
@@ -92,9 +94,11 @@ class Regression(Layout):
                 else range(len(part))
                 for part in parts
             ]
-            count, advice = np.prod([float(len(each)) for each in options]), f"Simplify the formula for {self.name}."
+            count, advice = math.prod(map(len, options)), f"Simplify the formula for {self.name}."
             limits.check("parameters", count, advice)
-            limits.check("design cells", count * np.prod(np.broadcast_shapes((1,), *(a.shape for a in arrays))), advice)
+            limits.check(
+                "design cells", count * math.prod(np.broadcast_shapes((1,), *(a.shape for a in arrays))), advice
+            )
             choices = itertools.product(*options)
         columns = []
         for choice in choices:

@@ -76,7 +76,7 @@ def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None
     plans: list[Any] = [next(job.schedule) for job in jobs]
     slots = [(k, chain) for k, plan in enumerate(plans) for chain in range(len(plan.requests))]
     batches = [slots[at : at + lanes] for at in range(0, len(slots), lanes)]
-    idle, leaves = plans[0].requests[0]._replace(count=0), [jax.tree.leaves(job.density) for job in jobs]
+    idle, leaves = plans[0].requests[0]._replace(length=0), [jax.tree.leaves(job.density) for job in jobs]
     with jax.enable_x64(True):
         data = [
             jax.device_put(
@@ -92,7 +92,7 @@ def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None
                     packed = [request.packed() for request in requests + [idle] * (lanes - len(batch))]
                     rows = np.asarray(kernel(resident, *(np.stack(each) for each in zip(*packed, strict=True))))
                     for (k, _), request, own in zip(batch, requests, rows, strict=False):
-                        runs.get(k, []).append(Run.unpacked(own, request.count))
+                        runs.get(k, []).append(Run.unpacked(own, request.length))
             if bar is not None:
                 bar.update(min(plans[k].done[1] for k in active))
             for k in active:
@@ -126,13 +126,13 @@ class _Chain:
 
     def __call__(self, request: Request) -> Run:
         runs: list[Run] = []
-        left = request.count
+        left = request.length
         while left or not runs:
             if self.stop.is_set():
                 raise Stopped
             count, began = min(left, self.piece), time.perf_counter()
             with jax.enable_x64(True):
-                rows = np.asarray(self.kernel(self.leaves, *request._replace(count=count).packed()))
+                rows = np.asarray(self.kernel(self.leaves, *request._replace(length=count).packed()))
             runs.append(Run.unpacked(rows, count))
             self.piece = max(1, int(_PATIENCE * (count or 0.05) / (time.perf_counter() - began)))
             request, left = request.after(runs[-1]), left - count

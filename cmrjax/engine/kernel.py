@@ -33,14 +33,14 @@ class Tuning(NamedTuple):
 
 
 class Request(NamedTuple):
-    """A run of `count` iterations, numbered from `start`, each taking its randomness from `key` and its number."""
+    """A run of `length` iterations, numbered from `start`, each taking its randomness from `key` and its number."""
 
     z: np.ndarray
     factor: np.ndarray  # a matrix, or the diagonal of one
     key: np.ndarray
     tuning: Tuning
     start: int
-    count: int
+    length: int
     target: float  # the acceptance rate to adapt the step size to
     gain: float  # how strongly to adapt; 0 holds the step size
 
@@ -51,7 +51,7 @@ class Request(NamedTuple):
     def after(self, run: "Run") -> "Request":
         """What remains of this request once `run` is done."""
         done = len(run.z) - 1
-        return self._replace(z=run.z[-1], tuning=run.tuning, start=self.start + done, count=self.count - done)
+        return self._replace(z=run.z[-1], tuning=run.tuning, start=self.start + done, length=self.length - done)
 
 
 class Run(NamedTuple):

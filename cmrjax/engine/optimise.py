@@ -60,7 +60,11 @@ def maximise(density: Any, centre: np.ndarray, spread: np.ndarray, starts: int, 
         return (rows + rows.T) / 2
 
     with jax.enable_x64(True):
-        leaves, climbs, agree = jax.device_put(jax.tree.leaves(density), jax.local_devices(backend="cpu")[0]), [], 0
+        leaves, climbs, agree = (
+            jax.device_put(jax.tree.leaves(density), jax.local_devices(backend="cpu")[0]),
+            list[Any](),
+            0,
+        )
         while len(climbs) < starts or (agree < 2 and len(climbs) < 3 * starts and starts > 1):
             climbs.append(climb(centre + spread * rng.uniform(-1, 1, len(centre)) * min(len(climbs) + 0.3, 2)))
             value, x = min(climbs, key=lambda each: each[0])

@@ -26,7 +26,7 @@ _COSTLY = 64  # gradients per iteration past which the user decides whether to w
 
 @dataclass(frozen=True)
 class Settings:
-    """With `warmup` None, warm-up lasts until the metric settles, and slowly mixing chains run longer and are thinned."""
+    """With `warmup` None, warm-up lasts until the metric settles, and slow chains run longer and are thinned."""
 
     chains: int
     draws: int
@@ -152,7 +152,7 @@ def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np
     z, table = z[:, thin - 1 :: thin], table[:, thin - 1 :: thin]
     table[..., _DIVERGED] = diverged
     kinds = {"diverging": bool, "n_steps": int, "tree_depth": int}
-    stats = {name: table[..., k].astype(kinds.get(name, float)) for k, name in enumerate(STATS)}
+    stats: dict[str, np.ndarray] = {name: table[..., k].astype(kinds.get(name, float)) for k, name in enumerate(STATS)}
     stats["step_size"] = np.full(table.shape[:2], chains.step_size)
     seconds = {"warmup": middle - began, "sample": time.perf_counter() - middle}
     return Draws(metric.to_x(chains.factor, z), stats, warmup, seconds)

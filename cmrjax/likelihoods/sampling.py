@@ -1,6 +1,6 @@
 """Simulating animals from a model's matrices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def follow(m: Matrices, animals: Animals, occasions: int, rng: np.random.Generat
     events[everyone, animals.first], states[everyone, animals.first] = animals.event + 1, animals.state
 
     def draw(array: np.ndarray, who: np.ndarray, state: np.ndarray, t: int) -> np.ndarray:
-        where = (state, slice(None), events[who, t] == 0, t, animals.node[who], animals.unit[who])
+        where: tuple[Any, ...] = (state, slice(None), events[who, t] == 0, t, animals.node[who], animals.unit[who])
         index = [k if isinstance(k, slice) else np.minimum(k, n - 1) for k, n in zip(where, array.shape, strict=True)]
         return choose(array[tuple(index)].T, rng)
 

@@ -114,10 +114,9 @@ class Multievent(Model):
         if unused := set(declared) - names_in((move, see, first)):
             raise InputError(f"No matrix uses the parameter(s) {listing(sorted(unused))}. Use or remove them.")
         plain = {name: asdict(parameter) for name, parameter in declared.items()}
-        self._setup(
-            dict(states=names, events=codes, parameters=plain, transition=move, observation=see, first=first,
-                 joint=initial is not None, priors=priors, fixed=fixed)
-        )  # fmt: skip
+        options = {"states": names, "events": codes, "parameters": plain, "joint": initial is not None}
+        tables = {"transition": move, "observation": see, "first": first}
+        self._setup(options | tables | {"priors": priors, "fixed": fixed})
 
     def _setup(self, options: dict[str, Any]) -> None:
         priors, fixed = options.pop("priors"), options.pop("fixed")
@@ -246,10 +245,8 @@ class _Tracer:
         except TypeError:
             raise InputError(f"{place} holds something other than single numbers. Index parameters by state.") from None
         values = np.array(np.broadcast_arrays(np.zeros(50), *(evaluate(node, self.trial, {}) for node in nodes)))
-        if not (abs(values.sum(0) - 1) < 1e-9).all():
-            raise InputError(
-                f"{place} must sum to 1, but at some parameter values sums to {values.sum(0)[abs(values.sum(0) - 1).argmax()]:.4g}."
-            )
+        if not abs((total := values.sum(0)[abs(values.sum(0) - 1).argmax()]) - 1) < 1e-9:
+            raise InputError(f"{place} must sum to 1, but at some parameter values sums to {total:.4g}.")
         if (values < -1e-9).any():
             raise InputError(f"{place} can go negative. For probabilities that sum to 1, use Parameter(kind='shares').")
         return nodes

@@ -35,7 +35,7 @@ class Recruitment(Model):
         breeds_by = self._options["breeds_by"]
         parts = [part for formula in self._formulas.values() for part in formula.components]
         classes = [
-            part.arguments[-1].number for part in parts if part.function == "bins" and part.variables == ("Age",)
+            part.arguments[-1].number or 0 for part in parts if part.function == "bins" and part.variables == ("Age",)
         ]
         ages = (np.nan, np.nan, max([breeds_by, *classes]))
 

@@ -93,8 +93,8 @@ def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals]) -> pd.D
         rows[name] = (*total(scores[name]), weight @ (fitted - scores[name]), shape.max())
         if (doubtful := shape > min(0.7, 1 - 1 / np.log10(max(np.prod(fit._shape), 11)))).any():
             warnings.warn(
-                f"For {name!r}, {weight[doubtful].sum():g} animals have a high Pareto k (up to {shape.max():.2f}), so its "
-                "elpd is unreliable. Single animals drive some parameter: simplify the model, or raise draws=.",
+                f"For {name!r}, {weight[doubtful].sum():g} animals have a high Pareto k (up to {shape.max():.2f}), "
+                "so its elpd is unreliable. Single animals drive some parameter: simplify the model, or raise draws=.",
                 ConvergenceWarning,
                 stacklevel=3,
             )

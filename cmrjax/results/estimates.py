@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmrjax._arrays import sum_to
+from cmrjax._arrays import any_to
 from cmrjax._errors import InputError, unknown
 from cmrjax.binding.problem import Problem
 from cmrjax.data.factors import Factor, Variable, as_factor, group_rows, mapped, raw, relevel
@@ -110,7 +110,7 @@ class Query:
         shape = [1 if k == self.axis else n for k, n in enumerate(np.broadcast_shapes(*(a.shape for a in arrays)))]
         fixed = any(parameter_of(name) == self.layout.name for name in self.problem.model.fixed)
         masks = [grid.free] + [self.problem.design.reach[self.layout.name]] * fixed
-        places = np.concatenate([np.argwhere(np.broadcast_to(sum_to(mask, shape), shape)) for mask in masks])
+        places = np.concatenate([np.argwhere(np.broadcast_to(any_to(mask, shape), shape)) for mask in masks])
         _, first = group_rows((np.broadcast_to(key, shape)[tuple(places.T)] for key in keys), len(places))
         return tuple(places[first].T)
 

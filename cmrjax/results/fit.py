@@ -202,7 +202,7 @@ class Fit(Result):
             )
         if (high := checks["r_hat"] > R_HAT).any():
             found.append(
-                f"The chains disagree: R-hat is up to {checks['r_hat'][high].max():.3f} for {listing(labels[high], 5)}. "
+                f"The chains disagree: R-hat reaches {checks['r_hat'][high].max():.3f} for {listing(labels[high], 5)}. "
                 "Raise draws= and warmup=, and look at fit.plot(..., kind='trace') for separate modes."
             )
         if (low := checks["ess_bulk"] < ESS).any():
@@ -218,7 +218,7 @@ class Fit(Result):
         if self._problem.population and population.crowded(self._problem, self._labelled).any():
             automatic = self._model._options["augment"] is None
             found.append(
-                f"N_super presses against the limit set by augment ({self.augment} all-zero histories), so it is too low. "
+                f"N_super presses against the limit set by augment ({self.augment}), so it is too low. "
                 + ("The automatic search stops there: these data may not bound it. Simplify p, or give it a prior."
                    if automatic else "Raise augment, or leave it as None.")
             )  # fmt: skip

@@ -25,7 +25,7 @@ MEANINGS = {
     "Try TemporaryEmigration or Mixture.",
     "3G.SR": f"{_TRANSIENTS} Try Multistate(phi='~ state:bins(Age, 0, 1)').",
     "WBWA": "Where animals go next depends on where they were before. Try Memory.",
-    "total": "The model does not fit. Follow up the significant tests; if there are none, c_hat measures overdispersion.",
+    "total": "The model does not fit. Follow up the significant tests; if none is, c_hat measures overdispersion.",
 }
 Tables = Iterator[tuple[str, np.ndarray]]
 
@@ -45,7 +45,7 @@ def goodness_of_fit(data: Any, *, by: str | list[str] | None = None) -> pd.DataF
     Returns
     -------
     DataFrame
-        `statistic`, `df`, `p_value` and `c_hat` of each test and their `total`, and what a result below 0.05 `suggests`.
+        `statistic`, `df`, `p_value` and `c_hat` of each test and their `total`, and what a p below 0.05 `suggests`.
     """
     names = [] if by is None else [by] if isinstance(by, str) else list(by)
     sets = as_sets(data)

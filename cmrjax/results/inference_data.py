@@ -27,7 +27,7 @@ def tree(fit: "Fit") -> tuple[Any, dict[str, tuple[str, int]]]:
         match = re.fullmatch(r"([^\[\]]+)\[([^\[\]]*)\]", label)
         levels = tuple(match[2].split(",")) if match else ()
         families[match[1] if match else label, len(levels)][label] = levels
-    posterior, places = {}, {}
+    posterior, places = dict[str, Any](), dict[str, tuple[str, int]]()
     for (stem, depth), members in sorted(
         families.items(), key=lambda item: item[0][1] > min(d for s, d in families if s == item[0][0])
     ):

@@ -1,7 +1,7 @@
 """The posterior predictive check, on m-arrays split into newly and previously marked animals."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -88,7 +88,7 @@ def _expected(problem: Problem, m: Matrices, released: np.ndarray, draws: int) -
     met = np.zeros((2, intervals, codes, intervals, codes, draws, units))
     returned = np.zeros(waiting.shape[2:])
 
-    def by_draw(array: np.ndarray) -> np.ndarray:
+    def by_draw(array: Any) -> np.ndarray:
         return array.reshape(*array.shape[:-2], draws, len(weights) // draws, units).sum(-2)
 
     for t in range(intervals):
@@ -98,9 +98,9 @@ def _expected(problem: Problem, m: Matrices, released: np.ndarray, draws: int) -
             waiting[kind, t] = ratio(mix, total) * released[kind, t][:, None, None]
         returned = np.zeros(returned.shape)
         for trap, rows in ((0, slice(t, t + 1)), (-1, slice(t))):
-            arrived = sum(waiting[:, rows, :, a, None] * move[a, :, trap] for a in range(states))
-            returned += (arrived.sum((0, 1, 2))[:, None] * see[:, :, trap]).swapaxes(0, 1)  # type: ignore[attr-defined]
-            met[:, rows, :, t] = by_draw(sum(arrived[:, :, :, b, None] * see[b, :, trap] for b in range(states)))  # type: ignore[arg-type,index]
+            arrived: Any = sum(waiting[:, rows, :, a, None] * move[a, :, trap] for a in range(states))
+            returned += (arrived.sum((0, 1, 2))[:, None] * see[:, :, trap]).swapaxes(0, 1)
+            met[:, rows, :, t] = by_draw(sum(arrived[:, :, :, b, None] * see[b, :, trap] for b in range(states)))
             waiting[:, rows] = arrived * miss[:, trap]
     return met
 

@@ -79,7 +79,7 @@ def _priors(layout: Layout, fit: "Fit") -> list[str]:
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
     def cell(column: str, value: Any) -> tuple[str, bool]:
         if isinstance(value, str | bool):
-            return {True: "yes", False: ""}.get(value, value), False  # type: ignore[call-overload]
+            return value if isinstance(value, str) else "yes" * value, False
         digits = "" if math.isnan(value) else ".0f" if column.startswith("ess") or column == "df" else ".3f"
         small = digits == ".3f" and 0 < abs(value) < 0.005 and column != "p_value"
         return format(value, ".3g" if small else digits) if digits else "", True

@@ -32,7 +32,7 @@ class Folder:
             known = newer = False
         if not known:
             raise InputError(
-                f"{path} is not a study's folder, or its study.json is damaged. For a new study, choose an empty folder."
+                f"{path} is not a study's folder, or its study.json is damaged. A new study needs an empty folder."
             )
         if newer:
             raise InputError(

@@ -45,7 +45,7 @@ def named_states(model: Model, values: Mapping[str, Any]) -> tuple[list[str], in
 
 
 def find_groups(groups: Any, given: Any, states: Sequence[str], unnamed: Sequence[str]) -> dict[str, tuple[str, ...]]:
-    """The groups as given, or else from the keys that are not states, named after the formulas' unexplained variable."""
+    """The groups as given, or else the keys that are not states, as levels of the formulas' unknown variable."""
     if groups is not None:
         if not isinstance(groups, Mapping) or any(np.ndim(each) != 1 or not len(each) for each in groups.values()):
             raise InputError("groups must map a name to its levels, as in {'sex': ['male', 'female']}.")

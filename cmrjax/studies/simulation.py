@@ -92,7 +92,7 @@ class Simulator:
         process, groups = self._states_and_groups(given, groups)
         if (process.arrive is None) == (releases is None) or (releases is None) == (superpopulation is None):
             raise InputError(
-                f"{type(model).__name__} needs {'superpopulation' if process.arrive else 'releases'}=, and not the other."
+                f"{type(model).__name__} needs {'superpopulation' if process.arrive else 'releases'}=, and only that."
             )
         allowed, usual = _first_captures(process)
         name, length = ("superpopulation", 1) if process.arrive else ("releases", occasions)

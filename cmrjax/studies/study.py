@@ -55,7 +55,7 @@ class Study:
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """A row per scenario, replicate and label. `status` is 'ok', 'unconverged' or 'error', and `message` says why."""
+        """A row per scenario, replicate and label. `status` is 'ok', 'unconverged' or 'error'; `message` says why."""
         return self._table.copy()
 
     def summary(self) -> pd.DataFrame:

@@ -112,7 +112,9 @@ def sweep(
 def _here(plan: Plan, batches: Batches) -> Iterator[list[Record]]:
     count = 1 if plan.device == "gpu" else devices.cores()
     with drivers.workers(count) as (pool, stop):
-        yield from _as_finished(batches, lambda batch: pool.submit(run_batch, plan, *batch, stop), lambda: 2 * count)
+        yield from _as_finished(
+            batches, lambda batch: pool.submit(run_batch, plan, batch[0], batch[1], stop), lambda: 2 * count
+        )
 
 
 def _on_cluster(plan: Plan, batches: Batches, client: Any) -> Iterator[list[Record]]:

@@ -81,7 +81,7 @@ class Cells:
         values, missing = _parse(self.grid[:, column])
         if (np.isnan(values) == missing).all():
             return pd.Series(values)
-        return pd.Series(np.where(missing, None, self.grid[:, column]), dtype=object)
+        return pd.Series(self.grid[:, column], dtype=object).mask(missing)
 
 
 def is_number(text: str) -> bool:

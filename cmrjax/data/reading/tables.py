@@ -112,7 +112,7 @@ def _is_header(cells: Cells) -> bool:
 
 def _rectangular(cells: Cells) -> Cells:
     usual = int(np.bincount(cells.widths).argmax())
-    for row in np.flatnonzero(cells.widths != usual):
+    for row in np.flatnonzero(cells.widths != usual).tolist():
         if cells.widths[row] < usual or cells.grid[row, usual:].any():
             raise InputError(
                 f"{cells.where(row)} has {cells.widths[row]} cells, where other rows have {usual}. "

@@ -65,7 +65,7 @@ def decode(content: bytes) -> str:
 
 def without_comments(text: str) -> tuple[str, dict[int, str]]:
     """Blank out /* comments */, keeping line numbers. Also returns the one-line comments by line."""
-    pieces, comments, at, line = [], {}, 0, 1
+    pieces, comments, at, line = list[str](), dict[int, str](), 0, 1
     while (start := text.find("/*", at)) >= 0:
         line += text.count("\n", at, start)
         end = text.find("*/", start + 2)
