@@ -20,7 +20,7 @@ from work import CORES, DATA, SWEEP, WORK, load, process, smallest_ess, timed
 
 import cmrjax as cmr
 
-REPEATS = 5
+REPEATS = 3
 LATENT = ("two sites", "grouse")
 SLOW = ("covariate",)  # one run of a peer is long enough to time
 
@@ -31,8 +31,8 @@ def worker(fitter, name, began, out):
     if fitter == "cmrjax":
         cmr.fit(model, data, seed=0).summary()
         first, runs = time.time() - float(began), []
-        for seed in range(1, 4 if name in SLOW else 2 * REPEATS):
-            seconds, fit = timed(cmr.fit, model, data, seed=seed)
+        for seed in range(REPEATS if name in SLOW else 3 * REPEATS):
+            seconds, fit = timed(cmr.fit, model, data, seed=seed + 1)
             runs.append((seconds, {label: fit.draws(label) for label in fit.summary().index}))
     else:
         import numpyro_peer
@@ -100,7 +100,7 @@ def compare(name, peers, folder):
     return rows
 
 
-def sweep(peers, folder, replicates=1000, looped=40):
+def sweep(peers, folder, replicates=1000, looped=12):
     """A CJS replicate, simulation included, against a compiled Stan model in a loop over some of the same design."""
     cmr.sweep(cmr.CJS(), {"a": SWEEP}, replicates=2, seed=0)
     seconds, study = timed(cmr.sweep, cmr.CJS(), {"a": SWEEP}, replicates=replicates, seed=1)

@@ -79,6 +79,11 @@ def test_state_probabilities_match_enumeration(name):
         ("cjs", cmr.CJS(phi="~ time + mass", p="~ sex * trap"), Margins),
         ("cjs", cmr.CJS(phi="~ age", p="~ cohort + Time"), Margins),
         ("seber", cmr.Recovery(s="~ bins(Age, 0, 1) + mass", r="~ sex:time"), Margins),
+        ("cjs", cmr.CJS(phi="~ sex + (1 | id)", p="~ trap + time"), Margins),
+        ("multistate", cmr.Multistate(p="~ state + (1 | id)"), Lags),
+        ("multistate", cmr.Multistate(phi="~ state + own"), Lags | Filter),
+        ("cjs", cmr.CJS(phi="~ own"), Margins),
+        ("seber", cmr.Recovery(s="~ bins(Age, 0, 1)", r="~ sex"), Margins),
         ("trap response", cmr.TrapResponse(p="~ trap + time"), Margins),
         ("multistate", cmr.Multistate(phi="~ state:time", p="~ state + trap", psi="~ state:to + sex"), Lags),
         ("one way", CASES["one way"].model, Lags),
@@ -90,12 +95,13 @@ def test_marray_equals_filter_in_value_and_gradient(name, model, route):
     rng = np.random.default_rng(1)
     events = cmr.simulate(CASES[name].model, CASES[name].values, occasions=6, releases=300, seed=1).events
     covariates = {"sex": rng.choice(["F", "M"], 1500), "mass": rng.normal(50, 5, 1500).round(1)}
+    covariates["own"] = rng.permutation(1500) // 2
     data = cmr.Histories(
         events, freq=rng.choice([1, 2.5, -1], 1500), covariates=covariates, intervals=[1, 2, 0.5, 1, 1]
     )
     problem = Problem(model, data)
     assert isinstance(problem.target.route, route)
-    filtered = replace(problem.target, route=Filter.of(problem.pool, len(problem.process.codes), padded=True))
+    filtered = replace(problem.target, route=problem.filter, animals=problem.pool.weight)
     with jax.enable_x64(True):
         x = problem.design.generic(5)[:, 0]
         one, other = (jax.jit(jax.value_and_grad(lambda x, t: t(x)))(x, t) for t in (problem.target, filtered))

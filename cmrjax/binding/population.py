@@ -78,17 +78,16 @@ def posterior(problem: Problem, values: np.ndarray, rng: np.random.Generator) ->
     nodes, augment = len(target.weights), target.augment.astype(np.int64)
 
     def spread(animals: np.ndarray, chance: np.ndarray) -> np.ndarray:
-        """Deal animals out among the quadrature nodes: (draw and node, class)."""
-        chance = chance.reshape(-1, nodes, len(animals)).swapaxes(1, 2) * target.weights + 1e-300
+        """Deal each class of animals out by its chances (draw, node, class), to give (draw and node, class)."""
+        chance = chance.swapaxes(1, 2) + 1e-300
         return rng.multinomial(animals, chance / chance.sum(2, keepdims=True)).swapaxes(1, 2).reshape(-1, len(animals))
 
     for block in problem.blocks(values, None if target.nodes else 1):
         m, draws = problem.matrices(block), block.shape[1]
         assert m.entry is not None
         if target.nodes:
-            like = problem.filter(m).reshape(draws, nodes, -1)
-            caught = spread(pool.weight.astype(np.int64), np.exp(like - like.max(1, keepdims=True)))
-            blank = spread(augment, np.broadcast_to(m.entry.never, (draws * nodes, len(augment))))
+            caught = spread(pool.weight.astype(np.int64), problem.node_weights(m, draws))
+            blank = spread(augment, m.entry.never.reshape(draws, nodes, -1) * target.weights[:, None])
         else:
             caught, blank = pool.weight[None], np.broadcast_to(augment, (draws, len(augment)))
         counts = draw_population(m, pool, caught, blank, rng)

@@ -21,12 +21,14 @@ from cmrjax.design.design import Design
 from cmrjax.design.priors import LARGEST_SD
 from cmrjax.likelihoods import quadrature
 from cmrjax.likelihoods.forward import Filter
-from cmrjax.likelihoods.marray import Lags, Margins
+from cmrjax.likelihoods.marray import Lags, Margins, Tally
 from cmrjax.likelihoods.matrices import Matrices
 from cmrjax.models.base import Model
 from cmrjax.models.jolly_seber import CAUGHT
 
 _BLOCK = 1_000_000  # the most numbers in one working array: small enough to stay in cache
+_FEW_UNITS = 16  # past this, counts kept by history and unit are mostly zeros
+_LONGEST_LAG = 60  # an m-array's cells are not rescaled, and could underflow past this
 FIRST_AUGMENT = 2  # all-zero histories per animal caught, until a fit shows that more are needed
 
 
@@ -63,6 +65,7 @@ class Problem:
             None if surveyed.all() else surveyed[..., :1] if (surveyed == surveyed[..., :1]).all() else surveyed,
             *self._quadrature(),
             None,
+            None,
             weights if self.population else None,
             augment,
             process,
@@ -71,7 +74,7 @@ class Problem:
         if not template:
             values = self.design.values(self.design.generic())
             self._check_possible(values)
-            self.target = replace(self.target, route=self._route(self.matrices(values)))
+            self.target = self._route(self.matrices(values))
 
     @cached_property
     def filter(self) -> Filter:
@@ -96,10 +99,16 @@ class Problem:
         over = self.filter if histories is None else histories
         with np.errstate(divide="ignore"):
             parts = [
-                self.target.mixed(over(self.matrices(own)), own.shape[1])
-                for own in self.blocks(values, len(over.weight))
+                self.target.mixed(over(self.matrices(own)), own.shape[1]) for own in self.blocks(values, len(over))
             ]
         return np.concatenate(parts)
+
+    def node_weights(self, m: Matrices, draws: int) -> np.ndarray:
+        """The posterior probability of each quadrature node for each history, (draw, node, history)."""
+        assert self.target.route is not None
+        like = self.target.route(m)[:, : len(self.pool.weight)].reshape(draws, len(self.target.weights), -1)
+        share = np.exp(like - like.max(1, keepdims=True)) * self.target.weights[:, None]
+        return share / share.sum(1, keepdims=True)
 
     def log_likelihood(self, values: np.ndarray) -> float:
         """The log-likelihood of one draw, by the forward filter."""
@@ -150,15 +159,21 @@ class Problem:
                 f"{' with these fixed values' * bool(self.model._fixed)}.{more} {hint}, or change the model."
             )
 
-    def _route(self, m: Matrices) -> Margins | Lags | Filter:
-        """The m-array wherever it is sufficient, unless it has far more cells than the filter has steps."""
+    def _route(self, m: Matrices) -> Target:
+        """Take the m-array wherever it is sufficient, unless it has far more cells than the filter has steps."""
         pool, structure, intervals = self.pool, self.structure, self.calendar.count - 1
         if structure.reveal is None and any(isinstance(data, MArray) for data in self.sets):
             raise InputError("An m-array is not enough for a model with hidden states. Give it the histories.")
-        if structure.reveal is not None and not self.target.nodes:
+        # Padding the histories lets data sets of about one size share compiled code.
+        padded = bucket(max(len(pool.weight), 16)) if len(pool.weight) > len(pool.units.row) else len(pool.weight)
+        weight = np.pad(pool.weight, (0, padded - len(pool.weight)))
+        if structure.reveal is not None and (not self.target.nodes or m.batch[1] <= _FEW_UNITS):
+            tally = Tally(pool, structure.reveal, structure.varies, padded if self.target.nodes else None)
+            target = replace(self.target, animals=weight if self.target.nodes else None)
             if structure.hidden is not None:
-                return Margins.of(pool, m, structure.reveal, structure.varies, structure.hidden)
-            cells = np.prod(Lags.shape(m, structure.reveal.live, intervals))
-            if intervals <= 60 and cells <= bucket(len(pool.weight)) * intervals * len(m.move):
-                return Lags.of(pool, m, structure.reveal, structure.varies)
-        return Filter.of(pool, len(self.process.codes), padded=True)
+                return replace(target, route=Margins.of(tally, m, structure.hidden))
+            cells = np.prod(Lags.shape(m, structure.reveal.live, intervals)) * (tally.histories or 1) ** 0.5
+            if intervals <= _LONGEST_LAG and cells <= padded * intervals * len(m.move):
+                return replace(target, route=Lags.of(tally, m))
+        route = Filter.of(pool, len(self.process.codes), np.resize(np.arange(len(pool.weight)), padded))
+        return replace(self.target, route=route, animals=weight)

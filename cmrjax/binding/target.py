@@ -28,6 +28,7 @@ class Target:
     nodes: dict[str, Array]  # for each parameter with (1 | id)
     weights: Array  # of the nodes
     route: Margins | Lags | Filter | None
+    animals: Array | None  # with each history, where the route gives each its own likelihood
     caught: Array | None  # of an open population, by unit: the animals caught, and the all-zero histories added
     augment: Array | None
     process: Process = static()
@@ -92,8 +93,8 @@ class Target:
         assert self.route is not None
         m = self.matrices(values)
         total = self.route(m)
-        if isinstance(self.route, Filter):
-            total = (self.mixed(total, 1) * self.route.weight).sum()
+        if self.animals is not None:
+            total = (self.mixed(total, 1) * self.animals).sum()
         return total + xp(total).sum(self.never_caught(values, m))
 
     def flat(self, x: Array) -> Array:

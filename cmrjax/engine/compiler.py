@@ -105,13 +105,9 @@ def _build(
             trees = jax.tree.structure((arguments, {})), jax.tree.structure(0)
             return serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
     result = None
-    if lanes is None and devices[0].platform == "cpu" and not _scatters(density) and not os.environ.get("NOWHOLE"):
+    if lanes is None and devices[0].platform == "cpu" and not _scatters(density):
         with suppress(jax.errors.JaxRuntimeError):  # these are XLA's internals: if it refuses, the plain way works
-            result = (
-                jax.jit(_as_one_kernel(program(function, density)))
-                .lower(*arguments)
-                .compile(_WHOLE | eval(os.environ.get("XO", "{}")))
-            )
+            result = jax.jit(_as_one_kernel(program(function, density))).lower(*arguments).compile(_WHOLE)
     result = result or jax.jit(program(function, density, lanes, devices)).lower(*arguments).compile()
     if key:
         with suppress(Exception):  # not every backend can serialise

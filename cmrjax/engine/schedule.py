@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmrjax.engine import metric
-from cmrjax.engine.diagnostics import effective_size
+from cmrjax.engine.diagnostics import convergence, effective_size
 from cmrjax.engine.kernel import BUFFER, NOWHERE, STATS, Request, Run, Tuning
 
 _LP, _ACCEPT, _DIVERGED, _STEPS = (STATS.index(name) for name in ("lp", "acceptance_rate", "diverging", "n_steps"))
@@ -20,7 +20,7 @@ _WINDOWS = (10, 15, 25, 50, 75)
 _MORE_WINDOWS = (125, 250, 250)
 _SETTLE = 50
 _RETRIES, _SHRINK = 2, 0.6
-_POOR, _MOST_THIN = 0.2, 4  # effective draws per iteration
+_POOR, _MOST_THIN = 0.16, 4  # effective draws per iteration
 _COSTLY = 64  # gradients per iteration past which the user decides whether to wait for more
 
 
@@ -128,7 +128,7 @@ def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np
     for number, count in enumerate(windows):
         change = yield from chains.window(count, early=number < 3)
     for count in _MORE_WINDOWS if settings.warmup is None else ():
-        if change > 1.5:
+        if change > 1.5 + 2 * np.sqrt(3 * len(centre) / (settings.chains * chains.iteration)):  # more than noise
             change = yield from chains.window(count, early=False)
     if settle:
         yield from chains.run(settle, gain=2.5)
@@ -160,12 +160,13 @@ def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np
 
 def _thinning(x: np.ndarray, last: Run) -> int:
     """How many iterations to run per draw kept, so that slowly mixing chains still give a usable sample."""
-    halves = np.concatenate(np.split(x[:, x.shape[1] % 2 :], 2, 1))
+    x, total = np.ascontiguousarray(x.transpose(2, 0, 1)), x.shape[0] * x.shape[1]
     with np.errstate(all="ignore"):
-        share = effective_size(np.ascontiguousarray(halves.transpose(2, 0, 1))).min() / (x.shape[0] * x.shape[1])
+        suspects = x[effective_size(x) < 2 * _POOR * total] if x.shape[1] > 1 else x  # quicker than ranking them all
+    share = convergence(suspects, tails=False)["ess_bulk"].min() / total if len(suspects) else 1.0
     if not share < _POOR or last.stats[..., _STEPS].mean() > _COSTLY:
         return 1
-    return int(min(np.ceil(1.5 * _POOR / share), _MOST_THIN))
+    return int(min(np.ceil(2 * _POOR / share), _MOST_THIN))
 
 
 def _plan(warmup: int | None) -> tuple[list[int], int]:

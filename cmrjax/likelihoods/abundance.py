@@ -55,6 +55,9 @@ def draw_population(
     lasts = ratio(m.move[0, 0] * m.miss[0] * ahead, chi)
     released, missing = tally((time == pool.last) & ~pool.removed & ~dead), np.zeros(shape, np.int64)
     for t in range(count - 1):
-        missing = thin(released[t], lasts[0, t]) + thin(missing, lasts[-1, t])
+        if len(lasts) == 1:
+            missing = thin(released[t] + missing, lasts[0, t])
+        else:
+            missing = thin(released[t], lasts[0, t]) + thin(missing, lasts[-1, t])
         alive[t + 1] += missing
     return alive, entering

@@ -15,6 +15,8 @@ import numpy as np
 
 from cmrjax._arrays import Array, complement, safe_log, scan, xp
 
+_NEVER = -350.0  # the log of an impossible pattern: negligible, yet with a finite gradient
+
 
 def arrivals(gamma: Array, occasions: int) -> Array:
     """The chance of entering at each occasion, from the chance of doing so for an animal that has not yet."""
@@ -36,23 +38,27 @@ def unmarked(arrive: np.ndarray, p: np.ndarray, phi: np.ndarray) -> np.ndarray:
 def patterns(arrive: Array, inclusion: Array, p: Array, phi: Array, chain: bool) -> Array:
     """The probability of each pattern, (T + 1, node, unit), from arrays (time, node, unit).
 
-    With `chain`, entry and inclusion are one variable, as in the multistate parameterization.
+    With `chain`, entry and inclusion are one variable, whose last value is 'never', as in the forms with gamma.
     """
     if xp(arrive, p, phi) is np:
         caught = unmarked(arrive, p, phi) * p
         return np.concatenate([caught, complement(caught.sum(0, keepdims=True))])
     count = len(p)
+    ending = jnp.concatenate([phi, jnp.zeros_like(p[:1])])
+    unseen = (1 - p) * ending
 
-    def step(carry: tuple[Array, Array], enters: Array, p: Array, phi: Array) -> tuple[Any, Array]:
-        alive, lost = carry[0] + enters, carry[1]
-        return (alive * (1 - p) * phi, lost + alive * (1 - p) * (1 - phi)), alive * p
+    def step(later: Array, unseen: Array, lost: Array) -> tuple[Array, Array]:
+        return (lost + unseen * later,) * 2
 
-    # Given entry at e (first axis), the chance of each pattern (second axis).
-    nobody = jnp.zeros(p.shape)
-    enters, ending = np.eye(count)[..., None, None], jnp.concatenate([phi, jnp.zeros_like(p[:1])])
-    (_, never), caught = scan(step, (nobody, nobody), (enters, p, ending), count)
-    table = safe_log(jnp.concatenate([caught, never[:, None]], 1))
-    outside = safe_log(np.arange(count + 1) // count * 1.0) / 2
+    def add(total: Array, term: Array) -> tuple[Array, Array]:
+        return total + term, total
+
+    # Given entry at e (first axis), the log chance of each pattern (second axis).
+    never = scan(step, jnp.zeros(p.shape[1:]), (unseen, 1 - p - unseen), count, reverse=True)[1]
+    waited = scan(add, jnp.zeros(p.shape[1:]), (safe_log(unseen),), count)[1]
+    caught = jnp.where(np.tri(count, dtype=bool).T[..., None, None], waited + safe_log(p) - waited[:, None], _NEVER)
+    table = jnp.concatenate([caught, safe_log(never)[:, None]], 1)
+    outside = np.where(np.arange(count + 1) == count, 0, _NEVER)
     density = jax.vmap(_one_animal(chain), (None, None, 1, 0))
     for _ in ("node", "unit"):
         density = jax.vmap(density, (-1, -1, -1, None), -1)
@@ -67,8 +73,8 @@ def _one_animal(chain: bool) -> Callable[..., Array]:
     from numpyro.contrib.funsor import config_enumerate, enum, log_density
 
     def at(values: Array, index: Array) -> Array:
-        """values[index], without the scatter in its gradient."""
-        return jnp.where(index[..., None] == np.arange(len(values)), values, 0).sum(-1)
+        """values[index]. An enumerated index is every position in order, so this needs no gather, nor a scatter."""
+        return values.reshape(index.shape)
 
     class Categorical(dist.CategoricalLogits):
         def log_prob(self, value: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmrjax._arrays import Array, Gather, bucket, pytree, safe_log, scan, static, xp
+from cmrjax._arrays import Array, Gather, pytree, safe_log, scan, static, xp
 from cmrjax.data.pooling import Pool
 from cmrjax.likelihoods.matrices import Matrices
 
@@ -31,17 +31,13 @@ class Filter:
     after_seen: Array
     silent: Array  # never seen later
     stops: Array  # removed here
-    weight: Array
     unit: Gather | None
     rescale: bool = static()
 
     @classmethod
-    def of(cls, pool: Pool, codes: int, rows: np.ndarray | None = None, padded: bool = False) -> "Filter":
-        """The filter over all the pool's histories, or over some. Padding repeats histories with weight 0."""
-        rows = np.arange(len(pool.weight)) if rows is None else rows
-        real, units = len(rows), len(pool.units.row)
-        if padded and real > units:
-            rows = np.resize(rows, bucket(max(real, 16)))
+    def of(cls, pool: Pool, codes: int, rows: np.ndarray | None = None) -> "Filter":
+        """The filter over all the pool's histories, or over some."""
+        rows, units = np.arange(len(pool.weight)) if rows is None else rows, len(pool.units.row)
         events, first, last, removed = pool.events[rows].T, pool.first[rows], pool.last[rows], pool.removed[rows]
         time = np.arange(len(events))[:, None]
         over = removed & (time[:-1] >= last)
@@ -54,10 +50,12 @@ class Filter:
             (time[:-1] >= last) & ~removed,
             over,
         ]
-        weight = np.where(np.arange(len(rows)) < real, pool.weight[rows], 0)
         unit = Gather.of(pool.unit[rows], units) if units > 1 else None
         a, b, c, d, e, f = (np.ascontiguousarray(array[..., None, :]) for array in arrays)
-        return cls(a, b, c, d, e, f, weight, unit, len(events) > _UNSCALED_STEPS)
+        return cls(a, b, c, d, e, f, unit, len(events) > _UNSCALED_STEPS)
+
+    def __len__(self) -> int:
+        return int(self.enters.shape[-1])
 
     def by_history(self, array: Array) -> Array:
         """Turn the unit axis into one of histories."""
@@ -78,7 +76,7 @@ class Filter:
         """The log-likelihood of each history, (node, history). Under NumPy an impossible one gives -inf."""
         move, leave, like, start = self.steps(m)
         lib = xp(move, like, start)
-        shape = np.broadcast_shapes(m.batch[:1] + (1,), self.weight.shape)
+        shape = (m.batch[0], len(self))
         start = lib.broadcast_to(start[:, 0], (len(start), *shape))
         rescale = self.rescale or lib is np or start.dtype != np.float64
 

@@ -4,9 +4,11 @@
 recovery, each cell is a plain product, and the array collapses to its margins: that is `Margins`.
 
 Counts are summed beforehand over every axis along which their probability does not vary. Only the first `live` states
-can ever be seen again, so only their rows are computed.
+can ever be seen again, so only their rows are computed. A random effect of id needs each history's own likelihood: the
+counts then have a first axis of histories, and the result is (node, history).
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,28 +26,65 @@ class Reveal(NamedTuple):
     live: int
 
 
-def never_again(m: Matrices, live: int, intervals: int) -> Array:
-    """chi: the chance of no encounter after each interval's start, (live state, trap, time, node, unit)."""
+@dataclass(frozen=True)
+class Tally:
+    """Counts a pool's encounters: all together, or for one animal of each of `histories` (which may be padded)."""
+
+    pool: Pool
+    reveal: Reveal
+    varies: tuple[bool, bool]  # whether `first` and `see` depend on the parameters
+    histories: int | None = None
+
+    def encounters(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The history, occasion and state of every encounter, in that order."""
+        row, time = np.nonzero(self.pool.events)
+        event = self.pool.events[row, time]
+        return row, time, np.where(time == self.pool.first[row], self.reveal.first[event], self.reveal.later[event])
+
+    def __call__(self, shape: tuple[int, ...], kept: Array, row: np.ndarray, *index: Array) -> np.ndarray:
+        """The `kept` events by `index`, node and unit, summed over the axes of size 1."""
+        weight, where = self.pool.weight[row], [*index, 0, self.pool.unit[row]]
+        if self.histories is not None:
+            shape, weight, where = (self.histories, *shape), np.ones(len(row)), [row, *where]
+        where = [np.broadcast_to(each, row.shape) * (size > 1) for each, size in zip(where, shape, strict=True)]
+        return np.bincount(np.ravel_multi_index(where, shape, "clip"), weight * kept, np.prod(shape)).reshape(shape)
+
+
+def counted_shape(array: Array) -> tuple[int, ...]:
+    """The shape of the counts that go with an array of probabilities."""
+    return (*array.shape[:-2], 1, array.shape[-1])
+
+
+def never_again(m: Matrices, live: int, intervals: int, since: Array | None = None) -> Array:
+    """chi: the chance of no encounter after each interval's start, (live state, trap, time, node, unit).
+
+    With `since`, (slot, time, 1, unit), only the chi of each slot's first true time: (slot, live state, node, unit).
+    """
     lib = xp(m.move, m.miss)
     unseen = m.move[:live] * m.miss
     ends = m.die[:live] + unseen[:, live:].sum(1) if live < len(m.miss) else m.die
+    shape = (live, *np.broadcast_shapes(unseen.shape[-2:], ends.shape[-2:]))
 
     def step(chi: Array, unseen: Array, ends: Array) -> tuple[Array, Array]:
         chi = ends + (unseen * chi[:, None]).sum(1)
         return chi[:, -1], chi
 
-    start = lib.ones((live, *np.broadcast_shapes(unseen.shape[-2:], ends.shape[-2:])))
-    return scan(step, start, (unseen[:, :live], ends), intervals, reverse=True)[1]
+    def step_within(chi: Array, unseen: Array, ends: Array, within: Array) -> tuple[Array, None]:
+        return lib.where(within[:, None], ends[:, 0] + (unseen[:, :, 0] * chi[:, None]).sum(2), chi), None
 
-
-def _count(shape: tuple[int, ...], weight: np.ndarray, *index: np.ndarray | int) -> np.ndarray:
-    """Total weight by index, summing over the axes of size 1."""
-    where = [np.broadcast_to(each, weight.shape) * (size > 1) for each, size in zip(index, shape, strict=True)]
-    return np.bincount(np.ravel_multi_index(where, shape), weight, int(np.prod(shape))).reshape(shape)
+    if since is None:
+        return scan(step, lib.ones(shape), (unseen[:, :live], ends), intervals, reverse=True)[1]
+    return scan(step_within, lib.ones((len(since), *shape)), (unseen[:, :live], ends, since), intervals, True)[0]
 
 
 def _weigh(counts: Array | None, probability: Array) -> Array:
-    return 0.0 if counts is None else (counts * safe_log(probability)).sum()
+    if counts is None:
+        return 0.0
+    logs = safe_log(probability)
+    if counts.ndim == logs.ndim:
+        return (counts * logs).sum()
+    logs = xp(logs).broadcast_to(logs.swapaxes(-1, -2), (*counts.shape[1:-2], counts.shape[-1], logs.shape[-2]))
+    return (counts.reshape(len(counts), -1) @ logs.reshape(-1, logs.shape[-1])).T
 
 
 def _unless_certain(counts: np.ndarray, probability: np.ndarray, varies: bool) -> np.ndarray | None:
@@ -59,37 +98,31 @@ class Encounters:
     first: Array | None
     seen: Array | None
     never: Array
-    slots: Array | None  # (slot, state, time, 1, unit): with few animals per unit, picks out the few chi that they need
+    since: Array | None  # where each unit has few last releases, as with individual covariates: a slot for each
     live: int = static()
     intervals: int = static()
 
     @classmethod
-    def of(cls, pool: Pool, m: Matrices, reveal: Reveal, varies: tuple[bool, bool]) -> "Encounters":
-        """`varies` says whether `first` and `see` depend on the parameters."""
-        row, time = np.nonzero(pool.events)
-        event, unit, weight = pool.events[row, time], pool.unit[row], pool.weight[row]
-        new, intervals = time == pool.first[row], pool.events.shape[1] - 1
-        state = np.where(new, reveal.first[event], reveal.later[event])
-        first = _count(m.first.shape, weight * new, state, event - 1, time, 0, unit)
-        trap = pool.events[row, time - 1] == 0
-        seen = _count(m.see.shape, weight * ~new, state, event - 1, trap, np.maximum(time - 1, 0), 0, unit)
-        last = (time == pool.last[row]) & ~pool.removed[row] & (time < intervals) & (state < reveal.live)
-        shape = (reveal.live, intervals, 1, max(m.move.shape[-1], m.miss.shape[-1]))
-        never, slots = _count(shape, weight[last], state[last], time[last], 0, unit[last]), None
-        filled = (never > 0).reshape(-1, shape[-1])
-        if shape[-1] > 1 and 2 * (depth := max(filled.sum(0).max(), 1)) <= len(filled):
-            slots = (filled & (filled.cumsum(0) == np.arange(1, depth + 1)[:, None, None])).reshape(depth, *shape)
-            never = (slots * never).sum((1, 2))
-        return cls(
-            _unless_certain(first, m.first, varies[0]), _unless_certain(seen, m.see, varies[1]), never, slots,
-            reveal.live, intervals,
-        )  # fmt: skip
+    def of(cls, tally: Tally, m: Matrices) -> "Encounters":
+        pool, live, (row, time, state) = tally.pool, tally.reveal.live, tally.encounters()
+        code, new, intervals = pool.events[row, time] - 1, time == pool.first[row], pool.events.shape[1] - 1
+        first = tally(counted_shape(m.first), new, row, state, code, time)
+        seen = tally(counted_shape(m.see), ~new, row, state, code, pool.events[row, time - 1] == 0, time - 1)
+        last = (time == pool.last[row]) & ~pool.removed[row] & (time < intervals) & (state < live)
+        units = max(m.move.shape[-1], m.miss.shape[-1])
+        never, since = tally((live, intervals, 1, units), last, row, state, time), None
+        if tally.histories is None and units > 8 and m.move.shape[2] == m.miss.shape[1] == 1:
+            filled = (never > 0).any(0)
+            if (depth := max(filled.sum(0).max(), 1)) <= 2:
+                since = filled.cumsum(0) >= np.arange(1, depth + 1)[:, None, None, None]
+                never = (np.diff(since, axis=1, prepend=False)[:, None] * never).sum(2)
+        first_counts = _unless_certain(first, m.first, tally.varies[0])
+        return cls(first_counts, _unless_certain(seen, m.see, tally.varies[1]), never, since, live, intervals)
 
     def __call__(self, m: Matrices) -> Array:
-        chi = never_again(m, self.live, self.intervals)[:, 0]
-        if self.slots is not None:
-            chi = xp(chi).where(self.slots, chi, 0).sum((1, 2))
-        return _weigh(self.first, m.first) + _weigh(self.seen, m.see) + _weigh(self.never, chi)
+        chi = never_again(m, self.live, self.intervals, self.since)
+        never = _weigh(self.never, chi[:, 0] if self.since is None else chi)
+        return never + _weigh(self.first, m.first) + _weigh(self.seen, m.see)
 
 
 @pytree
@@ -101,30 +134,27 @@ class Margins:
     missed: Array | None
 
     @classmethod
-    def of(cls, pool: Pool, m: Matrices, reveal: Reveal, varies: tuple[bool, bool], hidden: np.ndarray) -> "Margins":
+    def of(cls, tally: Tally, m: Matrices, hidden: np.ndarray) -> "Margins":
         """`hidden` gives, for each state, the one in which an animal is next missed and yet seen later."""
-        count, units = pool.events.shape[1], max(m.move.shape[-1], m.miss.shape[-1])
-        path = np.zeros(pool.events.shape, np.int8)
-        for t, event in enumerate(pool.events.T):
-            path[:, t] = np.where(
-                event > 0, np.where(pool.first == t, reveal.first[event], reveal.later[event]), hidden[path[:, t - 1]]
-            )
-        row, time = np.nonzero(
-            (np.arange(count - 1) >= pool.first[:, None]) & (np.arange(count - 1) < pool.last[:, None])
-        )
-        origin, to, weight = path[row, time], path[row, time + 1], pool.weight[row]
-        where = (pool.events[row, time] == 0, time, 0, pool.unit[row] * (units > 1))
-        moved = _count(m.move[: reveal.live].shape, weight, origin, to, *where)
-        missed = _count(m.miss.shape, weight * (pool.events[row, time + 1] == 0), to, *where)
-        return cls(Encounters.of(pool, m, reveal, varies), moved, _unless_certain(missed, m.miss, varies[1]))
+        pool, (row, time, state) = tally.pool, tally.encounters()
+        path, starts = np.full(pool.events.shape, -1, np.int8), np.arange(pool.events.shape[1] - 1)
+        path[row, time] = state
+        for t in starts:
+            path[:, t + 1] = np.where(path[:, t + 1] < 0, hidden[path[:, t]], path[:, t + 1])
+        row, time = np.nonzero((starts >= pool.first[:, None]) & (starts < pool.last[:, None]))
+        where = (path[row, time + 1], pool.events[row, time] == 0, time)
+        moved = tally(counted_shape(m.move[: tally.reveal.live]), True, row, path[row, time], *where)
+        missed = tally(counted_shape(m.miss), pool.events[row, time + 1] == 0, row, *where)
+        return cls(Encounters.of(tally, m), moved, _unless_certain(missed, m.miss, tally.varies[1]))
 
     def __call__(self, m: Matrices) -> Array:
-        return self.encounters(m) + _weigh(self.moved, m.move[: len(self.moved)]) + _weigh(self.missed, m.miss)
+        move = m.move[: self.encounters.live]
+        return self.encounters(m) + _weigh(self.moved, move) + _weigh(self.missed, m.miss)
 
 
 @pytree
 class Lags:
-    """The m-array, as (state released in, state next seen in, lag, interval in which seen, 1, unit)."""
+    """The m-array, as (state released in, state next seen in, interval in which seen, lag, 1, unit)."""
 
     encounters: Encounters
     counts: Array
@@ -132,22 +162,21 @@ class Lags:
     @staticmethod
     def shape(m: Matrices, live: int, intervals: int) -> tuple[int, ...]:
         """The shape of `counts`."""
-        return (live, len(m.move), intervals, *np.broadcast_shapes(m.move.shape[-3:], m.miss.shape[-3:]))
+        times, _, units = np.broadcast_shapes(m.move.shape[-3:], m.miss.shape[-3:])
+        return (live, len(m.move), times, intervals, 1, units)
 
     @classmethod
-    def of(cls, pool: Pool, m: Matrices, reveal: Reveal, varies: tuple[bool, bool]) -> "Lags":
-        row, time = np.nonzero(pool.events)
-        event = pool.events[row, time]
-        state = np.where(time == pool.first[row], reveal.first[event], reveal.later[event])
-        at = np.flatnonzero(row[1:] == row[:-1])
-        where = (state[at], state[at + 1], time[at + 1] - time[at] - 1, time[at + 1] - 1, 0, pool.unit[row[at]])
-        counts = _count(cls.shape(m, reveal.live, pool.events.shape[1] - 1), pool.weight[row[at]], *where)
-        return cls(Encounters.of(pool, m, reveal, varies), counts)
+    def of(cls, tally: Tally, m: Matrices) -> "Lags":
+        row, time, state = tally.encounters()
+        shape = cls.shape(m, tally.reveal.live, tally.pool.events.shape[1] - 1)
+        where = (state[:-1], state[1:], time[1:] - 1, np.diff(time) - 1)
+        return cls(Encounters.of(tally, m), tally(shape, row[1:] == row[:-1], row[1:], *where))
 
     def __call__(self, m: Matrices) -> Array:
-        lib, live, lags = xp(m.move, m.miss), len(self.counts), self.counts.shape[2]
-        reach = lib.broadcast_to(m.move[:live, :, 0], self.counts[:, :, 0].shape)
-        total = self.encounters(m) + _weigh(self.counts[:, :, 0], reach)
+        lib, live, lags = xp(m.move, m.miss), self.encounters.live, self.encounters.intervals
+        shape = np.broadcast_shapes(m.move[:live, :, 0].shape, m.miss.shape[-3:])
+        reach = lib.broadcast_to(m.move[:live, :, 0], shape)
+        total = self.encounters(m) + _weigh(self.counts[..., 0, :, :], reach)
         if lags == 1:
             return total
 
@@ -158,4 +187,4 @@ class Lags:
             return reach[:, :live] * m.miss[:live, -1], reach
 
         later = scan(step, reach[:, :live] * m.miss[:live, 0], (), lags - 1)[1]
-        return total + _weigh(self.counts[:, :, 1:].swapaxes(2, 3), later)
+        return total + _weigh(self.counts[..., 1:, :, :], later)

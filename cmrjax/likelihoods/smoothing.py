@@ -14,7 +14,7 @@ def smooth(histories: Filter, m: Matrices) -> np.ndarray:
     A removed animal counts as dead from the next occasion.
     """
     steps = histories.steps(m)
-    intervals, shape = len(histories.silent), (m.batch[0], len(histories.weight))
+    intervals, shape = len(histories.silent), (m.batch[0], len(histories))
     move, leave, like = (np.broadcast_to(a, (*a.shape[:-3], intervals, *a.shape[-2:])) for a in steps[:3])
     state = np.zeros((len(move) + 1, intervals + 1, *shape))
     for t in range(intervals + 1):

@@ -90,7 +90,7 @@ class JollySeber(Model):
             observation=lambda v: matrix([[v.p, 0], [0, 1]] if dead else [[v.p]]),
             first=lambda v: matrix([[1, 0], [0, 0]] if dead else [[1]]),
             arrive=arrive,
-            chain=form == "multistate",
+            chain=form != "superpopulation",
             key=str(self._augmented),
         )
 

@@ -189,14 +189,11 @@ class Fit(Result):
 
     def _doubts(self) -> list[str]:
         """Every reason not to trust this fit, each with what to try."""
-        labels, found = np.array(list(self._labelled)), []
-        checks = diagnostics.convergence(np.array(list(self._labelled.values())).reshape(-1, *self._shape), tails=False)
-        stuck = [
-            name
-            for name in self._problem.design.labels
-            if name not in self._problem.design.constants and not np.ptp(self._labelled[name])
-        ]
-        if stuck or self._shape[1] < 4:
+        design, found = self._problem.design, []
+        labels = np.array([name for name in design.labels if name not in design.constants])
+        draws = np.array([self._labelled[name] for name in labels])
+        checks = diagnostics.convergence(draws.reshape(-1, *self._shape), tails=False)
+        if not np.ptp(draws, axis=1).all() or self._shape[1] < 4:
             found.append(
                 "There are too few distinct draws to judge convergence (R-hat, ESS). Raise draws= and warmup=."
             )

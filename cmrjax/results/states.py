@@ -13,17 +13,15 @@ def table(problem: Problem, values: np.ndarray) -> pd.DataFrame:
     """Rows (animal, time), with a data set level in front if there are several; a column per state."""
     if any(isinstance(data, MArray) for data in problem.sets):
         raise InputError("An m-array does not follow animals, so it has no state probabilities. Fit the histories.")
-    pool, process, weights = problem.pool, problem.process, problem.target.weights
+    pool, process = problem.pool, problem.process
     total = np.zeros((len(process.states) + 1, *pool.events.T.shape))
     for block in problem.blocks(values):
         m = problem.matrices(block)
         state = smooth(problem.filter, m)
         if problem.population:
             state[0] += before_capture(problem.filter, m)
-        if problem.target.nodes:  # weight each quadrature node by its posterior probability for that history
-            like = problem.filter(m).reshape(block.shape[1], len(weights), -1)
-            share = np.exp(like - like.max(1, keepdims=True)) * weights[:, None]
-            total += (state * (share / share.sum(1, keepdims=True)).reshape(state.shape[2:])).sum(2)
+        if problem.target.nodes:
+            total += (state * problem.node_weights(m, block.shape[1]).reshape(state.shape[2:])).sum(2)
         else:
             total += state.mean(2) * block.shape[1]
     total /= values.shape[1]
