@@ -53,6 +53,11 @@ def test_contingency_tests_find_transients_and_trap_response():
     assert cmr.goodness_of_fit(TRAPPED.marray()).loc["2.CT"].equals(trapped.loc["2.CT"])
 
 
+def test_a_code_for_the_dead_is_not_tested_as_a_state():
+    with pytest.raises(cmr.InputError, match="after code 2"):
+        cmr.goodness_of_fit(cmr.simulate(*oracle.CASES["live dead"][:2], **DESIGN))
+
+
 def test_predictive_check_finds_them_too():
     plain, transients, trapped = (
         cmr.fit(cmr.CJS(), data, seed=1).predictive_check() for data in (PLAIN, TRANSIENTS, TRAPPED)

@@ -239,6 +239,16 @@ def test_published_posteriors(path, file, options, expected):
         assert abs(draws.mean() - mean) < 0.2 * sd, label
 
 
+def test_mle_keeps_the_superpopulation_above_the_catch():
+    values = {"phi": 0.6, "p": 0.95, "b": 0.2}
+    data = cmr.simulate(cmr.JollySeber(), values, occasions=5, superpopulation=200, groups={"sex": ["F", "M"]}, seed=1)
+    plain, grouped = cmr.mle(cmr.JollySeber(), data), cmr.mle(cmr.JollySeber("~ sex"), data)
+    assert len(data) < plain.summary().lower["N_super"] < plain.summary().estimate["N_super"]
+    assert cmr.log_likelihood(cmr.JollySeber(), data, plain.summary().estimate.to_dict()) == pytest.approx(plain.loglik)
+    with pytest.raises(cmr.InputError, match="groups of sex"):
+        cmr.compare({"plain": plain, "grouped": grouped})
+
+
 def test_what_cannot_be_known_of_uncaught_animals_is_refused():
     with pytest.raises(cmr.InputError, match="never caught"):
         cmr.JollySeber(phi="~ bins(Age, 0, 1)")

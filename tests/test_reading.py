@@ -49,6 +49,8 @@ ORDINARY = {
     "grid": ("0,1,1,0\n1,0,0,1\n1,1,0,0", {}, PLAIN),
     "grid of decimals": ("0,0;1,0;1,0;0,0\n1,0;0,0;0,0;1,0\n1,0;1,0;0,0;0,0", {}, PLAIN),
     "grid of spaces": (" 0.0  1.0 1.0 0.0\n1.0 0.0 0.0 1.0\n1.0 1.0 0.0 0.0 ", {}, PLAIN),
+    "grid from numpy": ("\n".join(" ".join(f"{int(code):.18e}" for code in row) for row in ROWS), {}, PLAIN),
+    "grid that starts 0, 1, 2": ("0,1,2\n2,0,1", {}, cmr.Histories(["012", "201"])),
     "grid with semicolons at the ends": ("0;1;1;0;\n1;0;0;1;\n1;1;0;0;\n", {}, PLAIN),
     "grid with names": ("ab1 0 1 1 0\nab2 1 0 0 1\nab3 1 1 0 0", {}, PLAIN),
     "grid with counts": ("0,1,1,0,2\n1,0,0,1,-1\n1,1,0,0,3", {"freq": -1}, COUNTED),
@@ -105,6 +107,7 @@ def test_an_ordinary_file_reads_as_a_clean_one(read, text, options, expected):
     [
         ("0110 2 0;\n1001 1 4;", {}, "line 1.*groups=.*covariates="),
         ("0110 2 0\n1001 1 4", {}, "line 1.*groups=.*covariates="),
+        ("A0B 3 1\nBB0 1 2", {}, "groups=.*id=0"),
         ("0110 2 0 1;", SEXES, "3 numbers"),
         ("0110 2;\n1001 1 4;\n1100 1;", {}, "line 2 has 2 values"),
         ("/* a */\n0110 2;\n101 1;\n1100 1;", {}, "line 3"),
@@ -131,6 +134,8 @@ def test_an_ordinary_file_reads_as_a_clean_one(read, text, options, expected):
         ("1101 1;\n0110 1;", {"format": "live-dead"}, "line 1.*after it was found dead"),
         ("0110 1;", {"format": "excel"}, "Unknown format"),
         ("", {}, "empty"),
+        ("ring,y2001,y2002,sex", {}, "no data below"),
+        ("ch,sex\n11,mâle\n".encode() + "10,mâle".encode("cp1252"), {}, "line 3 is not UTF-8"),
         ("\x89PNG\x00\x01\x02", {}, "neither"),
         ("PK\x03\x04 broken", {}, "workbook"),
         ("1," * 30_000 + "1", {}, "Too many columns"),
@@ -139,6 +144,10 @@ def test_an_ordinary_file_reads_as_a_clean_one(read, text, options, expected):
 def test_an_ambiguous_or_damaged_file_is_refused(read, text, options, message):
     with pytest.raises(cmr.InputError, match=message):
         read(text, **options)
+
+
+def test_full_width_digits_are_digits(read):
+    assert read("０,１,1,0\n1,0,0,1\n1,1,0,0") == PLAIN
 
 
 def test_live_dead_pairs(read):

@@ -20,6 +20,17 @@ HIGH = LOW | {"values": {"phi": 0.7, "p": 0.8}}
 QUICK = {"chains": 2, "draws": 300, "seed": 1}
 
 
+def test_values_may_name_groups_and_classes_beyond_the_design():
+    values = {"phi[male,0]": 0.3, "phi[male,1+]": 1, "phi[female,0]": 0.2, "phi[female,1+]": 0, "p": 1}
+    data = cmr.simulate(cmr.CJS("~ sex:bins(Age, 0, 1)"), values, occasions=2, releases=2, initial_age=1)
+    assert data.to_frame()[["ch", "sex"]].to_numpy().tolist() == [["11", "male"], ["10", "female"]]
+    robust = {"occasions": 4, "superpopulation": 50, "intervals": [0, 1, 0], "seed": 1}
+    full, short = (
+        cmr.simulate(cmr.JollySeber(), LOW["values"] | {"b": b}, **robust) for b in ([0.6, 0, 0.4, 0], [0.6, 0.4])
+    )
+    assert full == short
+
+
 def test_releases_by_state_group_and_occasion():
     releases = {("A", "F"): [3, 0, 1], "B": 4}
     values = {"phi[F]": 0.5, "phi[M]": 0.6, "p": 0.5, "psi[A,B]": 0.2, "psi[B,A]": 0.1}
@@ -41,6 +52,7 @@ def test_releases_by_state_group_and_occasion():
     ("model", "options", "message"),
     [
         (cmr.CJS(), {"releases": [1, 2]}, "one per occasion"),
+        (cmr.Disease(), {"values": oracle.DISEASE | {"pi": [1, 0]}, "releases": {"infected": 5}}, "impossible"),
         (cmr.CJS(), {"releases": -1}, "whole numbers"),
         (cmr.CJS(), {"releases": {"male": 3}}, "groups="),
         (cmr.CJS(), {"releases": 10**9}, "Too many"),

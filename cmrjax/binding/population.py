@@ -115,6 +115,14 @@ def expected(problem: Problem, values: np.ndarray) -> dict[str, np.ndarray]:
     return entry_labels(problem, arrivals(problem, m, draws), augmented=False) | count_labels(problem, alive, entering)
 
 
+def catches(problem: Problem) -> dict[str, float]:
+    """The animals caught, under each label of N_super."""
+    caught = np.asarray(problem.target.caught)
+    return {
+        _label("N_super", name): n for name, n in zip([*group_names(problem), ""], [*caught, caught.sum()], strict=True)
+    }
+
+
 def crowded(problem: Problem, labelled: Mapping[str, np.ndarray]) -> np.ndarray:
     """For each group, whether N_super comes near the number of histories, so that `augment` holds it down."""
     sizes = np.stack([np.ravel(labelled[_label("N_super", group)]) for group in group_names(problem)], 1)
@@ -150,6 +158,10 @@ def values_of(problem: Problem, given: Any, rng: np.random.Generator | None = No
     own, given = problem.design.transform.names, dict(given.items())
     ignored = ["transients"]
     if problem.population:
+        opens = problem.calendar.sets[0].opens
+        for name in (name for name in ("b", "gamma") if isinstance(given.get(name), list | np.ndarray)):
+            if len(given[name]) == len(opens) > opens.sum() and not np.asarray(given[name])[~opens].any():
+                given[name] = np.asarray(given[name])[opens]  # nobody enters within a closed period
         if CAUGHT in own:
             given |= _shares_caught(problem, given)
         shared = [

@@ -32,7 +32,7 @@ def code_of(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
     text = label(value)
-    if match := re.fullmatch(r"([0-9]+)[.,]0+", text):
+    if match := re.fullmatch(r"([0-9]+)(?:[.,]0+|(?:[.,]0+)?[eE]\+00)", text):
         return match[1]
     return {"true": "1", "false": "0"}.get(text.lower(), text)
 

@@ -36,7 +36,7 @@ def read_values(
             found = _spread(design, layouts[name], value) | found
         elif name in known:
             found[name] = _numbers(name, value, [1])[0]
-        elif name not in ignored:
+        elif name not in ignored and not _names_an_absent_class(layouts, str(name)):
             raise unknown("label", name, design.labels, " in the values")
     for name, value in found.items():
         if name not in known:
@@ -57,6 +57,21 @@ def read_values(
         raise InputError(f"There is no value for: {listing(missing)}.")
     values = [found[name] for name in design.labels]
     return xp(*values).asarray(values, float).reshape(-1, 1)
+
+
+def _names_an_absent_class(layouts: Mapping[str, Layout], label: str) -> bool:
+    """Whether a label is of a class of bins() that these data lack, so that young and adults can share values."""
+    layout = layouts.get(label.split("[")[0])
+    if layout is None or layout.cells is None or "[" not in label:
+        return False
+    parts, levels = layout.grid.spec.formula.components, label.partition("[")[2].removesuffix("]").split(",")
+    if len(parts) != len(levels):
+        return False
+    factors = [layout.evaluator.factor(part, layout.grid) for part in parts]
+    return any(part.function == "bins" for part in parts) and all(
+        level in (factor.levels if part.function == "bins" else [factor.levels[k] for k in codes])
+        for part, factor, level, codes in zip(parts, factors, levels, layout.cells.codes, strict=True)
+    )
 
 
 def _traced(value: Any) -> bool:

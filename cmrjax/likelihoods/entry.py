@@ -7,7 +7,6 @@ put the weights inside the sum.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp

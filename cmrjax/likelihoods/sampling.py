@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmrjax._errors import InputError
 from cmrjax.likelihoods.matrices import Entry, Matrices, pick
 
 
@@ -27,6 +28,8 @@ def release(
 ) -> Animals:
     """Draw each animal's state and event at first capture, among the (state, event, animal) that are `allowed`."""
     weights = (pick(m.first, first, node, unit) * allowed).reshape(-1, len(unit))
+    if not weights.any(0).all():
+        raise InputError("Some animals are released in a state or with a code that these values make impossible.")
     drawn = np.minimum(choose(weights / weights.sum(0), rng), len(weights) - 1)
     return Animals(unit, node, first, *np.divmod(drawn, m.first.shape[1]))
 

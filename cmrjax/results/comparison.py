@@ -55,7 +55,9 @@ def compare(results: Mapping[str, Fit] | Mapping[str, MLE]) -> pd.DataFrame:
 def _scope(result: Result) -> str:
     process = result._problem.process
     if process.arrive is not None:
-        return "unconditional (it models first captures)"
+        # The term for the animals never caught differs with the groups that they are counted in.
+        groups = ", ".join(sorted(result._problem.pool.units.covariates)) if isinstance(result, MLE) else ""
+        return "unconditional (it models first captures" + (f" within groups of {groups})" if groups else ")")
     modelled = process.joint and len(process.codes) > 1
     return "conditional on the time of first capture" + ("" if modelled else " and on the code then")
 

@@ -18,7 +18,7 @@ from cmrjax.data.marray import MArray
 from cmrjax.engine import diagnostics
 from cmrjax.models.base import Model
 from cmrjax.results import inference_data, overlap, predictive, states, storage
-from cmrjax.results.result import Result
+from cmrjax.results.result import Result, readable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -152,13 +152,7 @@ class Fit(Result):
     def _text(self, rows: int | None) -> str:
         chains, draws = self._shape
         line = f"{chains} chains of {draws} draws, {self.divergences} divergences, {sum(self.seconds.values()):.1f} s"
-        table = (
-            self.summary()
-            .round({"ess_bulk": 0, "ess_tail": 0})
-            .round(3)
-            .astype({"ess_bulk": "Int64", "ess_tail": "Int64"})
-        )
-        return "\n".join([self._title(), line, table.to_string(max_rows=rows)])
+        return "\n".join([self._title(), line, readable(self.summary(), rows)])
 
     @cached_property
     def _problem(self) -> Problem:  # type: ignore[override]

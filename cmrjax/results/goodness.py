@@ -94,6 +94,10 @@ def _tables(data: Histories | MArray, rows: np.ndarray, states: tuple[str, ...])
     events, freq = stack_events([data], data.states if data._occasions.live_dead else states)[rows], data.freq[rows]
     if data._occasions.live_dead:  # the tests are of live encounters
         events = np.where(events == 2, 0, events)[:, :-1]
+    ends = np.arange(events.shape[1]) == first_and_last(events)[1][:, None]
+    for k, state in enumerate(states if len(states) > 1 else ()):
+        if ((events == k + 1) & ends)[:, :-1].sum() >= 20 and not ((events == k + 1) & ~ends).any():
+            raise InputError(f"No animal is met again after code {state}. If it means found dead, recode it as 0.")
     # Animals are compared only with others that were looked for on the same occasions.
     events = events[:, (events > 0).any(0) | ~(events == UNSURVEYED).any(0)]
     gaps = (events == UNSURVEYED) & (np.arange(events.shape[1]) > first_and_last(events)[0][:, None])

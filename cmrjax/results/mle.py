@@ -15,7 +15,7 @@ from cmrjax.binding.problem import Problem
 from cmrjax.design.design import parameter_of
 from cmrjax.engine.optimise import Optimum
 from cmrjax.models.base import Model
-from cmrjax.results.result import Result
+from cmrjax.results.result import Result, readable
 
 _STEP = 1e-4
 _FLAT = 1e-3  # a direction with less information than this has a standard error above 30 on the logit scale
@@ -79,9 +79,7 @@ class MLE(Result):
     def _text(self, rows: int | None) -> str:
         line = f"-2 log L {-2 * self.loglik:.4f}, {self.n_parameters} estimable parameters, AICc {self.aicc:.3f}"
         notes = [f"On a boundary: {', '.join(self.boundary)}."] * bool(self.boundary)
-        return "\n".join(
-            [f"Maximum likelihood: {self._title()}", line, self.summary().round(4).to_string(max_rows=rows), *notes]
-        )
+        return "\n".join([f"Maximum likelihood: {self._title()}", line, readable(self.summary(), rows), *notes])
 
     def _doubts(self) -> list[str]:
         optimum, found = self._optimum, self._confounding()
@@ -92,6 +90,15 @@ class MLE(Result):
                 f"Only one of {optimum.starts} starts reached this maximum, so there may be a higher. Raise starts=."
             )
         return found
+
+    def _table(self, labels: Sequence[str], level: float) -> pd.DataFrame:
+        """The interval of N_super is that of the animals never caught, so that it stays above the catch."""
+        table = super()._table(labels, level)
+        caught = population.catches(self._problem) if self._problem.population else {}
+        for row, name in ((row, name) for row, name in enumerate(labels) if name in caught):
+            unseen = self._describe(self._labelled[name][None] - caught[name], ["sd"], level)
+            table.loc[row, ["lower", "upper"]] = unseen.loc[0, ["lower", "upper"]] + caught[name]
+        return table
 
     def _describe(self, columns: np.ndarray, kinds: Sequence[str], level: float) -> pd.DataFrame:
         size, estimate, kind = len(self._information), columns[:, 0], np.array(kinds)

@@ -1,7 +1,6 @@
 """One self-contained HTML page for a fit. The template escapes everything that it is given."""
 
 import base64
-import math
 from contextlib import suppress
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
@@ -19,6 +18,7 @@ from cmrjax.design.saturated import Rows
 from cmrjax.models.descriptions import describe_prior
 from cmrjax.results import draw_plots, storage
 from cmrjax.results.goodness import goodness_of_fit
+from cmrjax.results.result import cell_text
 
 if TYPE_CHECKING:
     from cmrjax.results.fit import Fit
@@ -80,9 +80,7 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
     def cell(column: str, value: Any) -> tuple[str, bool]:
         if isinstance(value, str | bool):
             return value if isinstance(value, str) else "yes" * value, False
-        digits = "" if math.isnan(value) else ".0f" if column.startswith("ess") or column == "df" else ".3f"
-        small = digits == ".3f" and 0 < abs(value) < 0.005 and column != "p_value"
-        return format(value, ".3g" if small else digits) if digits else "", True
+        return cell_text(column, value), True
 
     frame = frame.reset_index()
     rows = [

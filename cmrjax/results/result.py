@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,20 @@ from cmrjax.results import estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def cell_text(column: str, value: float) -> str:
+    """A number in a table: three decimals, or three digits of a small one."""
+    if np.isnan(value):
+        return ""
+    if column.startswith("ess") or column == "df":
+        return f"{value:.0f}"
+    return f"{value:.3g}" if 0 < abs(value) < 0.005 and column != "p_value" else f"{value:.3f}"
+
+
+def readable(table: pd.DataFrame, rows: int | None) -> str:
+    """A summary as text, cut to so many rows."""
+    return str(table.to_string(max_rows=rows, formatters={name: partial(cell_text, name) for name in table}, na_rep=""))
 
 
 class Result(ABC):

@@ -10,9 +10,9 @@ from cmrjax._errors import InputError, unknown
 from cmrjax.data import limits
 from cmrjax.data.factors import label
 from cmrjax.design.design import parameter_of
-from cmrjax.models.base import Model, StatesFromData
+from cmrjax.models.base import Model
 
-_STATE_VARIABLES = ("state", "to", "previous")
+STATE_VARIABLES = ("state", "to", "previous")
 
 
 class Batch(NamedTuple):
@@ -29,19 +29,28 @@ def key_parts(given: Any) -> list[tuple[str, ...]]:
     return [tuple(map(label, key if isinstance(key, tuple) else label(key).split(","))) for key in keys]
 
 
-def named_states(model: Model, values: Mapping[str, Any]) -> tuple[list[str], int]:
-    """The states that the values' labels name, and their number if the values are lists."""
-    states, count = [], 2
-    for key, value in values.items() if isinstance(model, StatesFromData) else ():
-        name, formula = parameter_of(str(key)), model._formulas.get(parameter_of(str(key)))
-        parts = [part.text for part in formula.components] if formula else []
+def named_levels(model: Model, values: Mapping[str, Any], variables: Sequence[str]) -> list[str]:
+    """The levels of some variables that the values' labels name."""
+    levels = []
+    for key, value in values.items():
+        name = parameter_of(str(key))
         cells = key_parts(value) or [tuple(key[len(name) + 1 : -1].split(","))] * str(key).startswith(f"{name}[")
-        states += [
-            level for cell in cells for part, level in zip(parts, cell, strict=False) if part in _STATE_VARIABLES
-        ]
-        if not cells and parts and set(parts) <= set(_STATE_VARIABLES) and isinstance(value, Sequence | np.ndarray):
-            count = len(value) if np.ndim(value[0]) else round(len(value) ** (1 / len(parts)))
-    return states, count
+        pairs = (pair for cell in cells for pair in zip(_parts(model, name), cell, strict=False))
+        levels += [level for part, level in pairs if part in variables]
+    return list(dict.fromkeys(levels))
+
+
+def count_states(model: Model, values: Mapping[str, Any]) -> int:
+    """The number of states that values given as lists imply; otherwise 2."""
+    for name, value in values.items():
+        parts = _parts(model, name)
+        if parts and set(parts) <= set(STATE_VARIABLES) and isinstance(value, Sequence | np.ndarray) and len(value):
+            return len(value) if np.ndim(value[0]) else round(len(value) ** (1 / len(parts)))
+    return 2
+
+
+def _parts(model: Model, name: str) -> list[str]:
+    return [part.text for part in model._formulas[name].components] if name in model._formulas else []
 
 
 def find_groups(groups: Any, given: Any, states: Sequence[str], unnamed: Sequence[str]) -> dict[str, tuple[str, ...]]:

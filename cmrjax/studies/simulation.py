@@ -54,7 +54,8 @@ def simulate(
     superpopulation : int or mapping
         For `JollySeber`, in place of `releases`: all the animals that are ever present, or a mapping by group.
     groups : mapping, optional
-        The levels of each grouping factor, as in ``{'sex': ['male', 'female']}``.
+        The levels of each grouping factor, as in ``{'sex': ['male', 'female']}``. By default, those that
+        the releases or the values' labels name.
     covariates : mapping, optional
         For each: a value per animal (or per animal and occasion), a NumPyro distribution, or
         ``{'mean': 90, 'sd': 3}`` for normal values. Animals are in order of state, group, then occasion.
@@ -143,7 +144,8 @@ class Simulator:
 
     def _states_and_groups(self, given: Any, groups: Any) -> tuple[Process, dict[str, tuple[str, ...]]]:
         """Tell from the values, the keys of the releases and the formulas which states and groups there are."""
-        model, (states, count) = self.model, designs.named_states(self.model, self.values)
+        model, count = self.model, designs.count_states(self.model, self.values)
+        states = designs.named_levels(model, self.values, designs.STATE_VARIABLES)
         process = model._process(Study(model._simulated_codes(states, count)))
         known = {*DESIGN_VARIABLES, *self.covariates, *dict(self.options.get("time_covariates") or {})}
         known |= {name for spec in process.parameters for name in axis_variables(spec)}
@@ -155,7 +157,9 @@ class Simulator:
             if len(set(keys)) == count and not states:  # lists of values follow the releases' own names
                 count = 0
             process = model._process(Study(model._simulated_codes(states + keys, count)))
-        return process, designs.find_groups(groups, given, process.states + process.codes, unnamed)
+        groups = designs.find_groups(groups, given, process.states + process.codes, unnamed)
+        labelled = {name: tuple(designs.named_levels(model, self.values, [name])) for name in unnamed}
+        return process, groups | {name: levels for name, levels in labelled.items() if levels and name not in groups}
 
     def _bind(self, rng: np.random.Generator) -> Problem:
         covariates = {name: _drawn(each, len(self.first), rng) for name, each in self.covariates.items()}

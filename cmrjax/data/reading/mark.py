@@ -82,7 +82,7 @@ def with_trailing(parsed: Parsed, cells: Cells, columns: list[int], options: Opt
             f"{cells.where(0)} ({sample}) has {many} numbers after the history, and the file does not say what they "
             f"are.{given} If each is a group's frequency, pass groups={{'group': {[f'g{k + 1}' for k in range(many)]}}}"
             f". If one frequency is followed by covariates, pass covariates={[f'x{k + 1}' for k in range(many - 1)]}. "
-            "Both can be given."
+            "Both can be given. If this is a grid whose first column names the animals, pass id=0."
         )
     check_names([*groups.columns, *named])
     table = {name: cells.covariate(column) for name, column in zip(named, columns[counted:], strict=True)}

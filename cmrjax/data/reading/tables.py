@@ -23,7 +23,7 @@ def interpret(cells: Cells, options: Options, comments: Mapping[int, str] | None
     cells = with_header(cells, options.header, form == "mark")
     names = cells.names
     if names is None:
-        if form == "mark" or (not form and options.occasions is None and _holds_records(cells, options)):
+        if form == "mark" or (not form and options.occasions is options.id is None and _holds_records(cells, options)):
             return mark.interpret(cells, options, comments or {})
         return _unnamed_grid(_rectangular(cells), options)
     cells = _rectangular(cells)
@@ -88,14 +88,14 @@ def _is_header(cells: Cells) -> bool:
     if any(_HISTORY.fullmatch(text) or text.upper().startswith("H:") for text in first):
         return True
     if not len(body):
-        return False
+        return sum(bool(re.search(r"[^\W\d_]{2}", text)) for text in first) > 1
     shift = int(cells.widths[0] == cells.grid.shape[1] - 1 and (cells.widths[1:] == cells.grid.shape[1]).all())
     pairs = [(text, set(body[:, k + shift])) for k, text in enumerate(cells.grid[0, : cells.widths[0]]) if text]
     coded = [(text, below) for text, below in pairs if all(map(grids.is_event, below))]
     seen = {code_of(text) for _, below in coded for text in below} | {"0", "1", "."}
     novel = [text for text, _ in coded if code_of(text) not in seen and text.lower() not in MISSING]
     numbers = [int(text) for text, _ in coded if re.fullmatch(r"[0-9]{1,9}", text)]
-    if len(numbers) >= 3 and numbers == list(range(numbers[0], numbers[0] + len(numbers))):
+    if len(numbers) >= 3 and (numbers[0] or novel) and numbers == list(range(numbers[0], numbers[0] + len(numbers))):
         if not novel and all(is_number(text) for text in first):
             raise InputError(
                 f"{cells.where(0)} ({' '.join(first[:8])}) could number the occasions or be an animal's history. "
@@ -129,7 +129,7 @@ def _rectangular(cells: Cells) -> Cells:
 def _holds_records(cells: Cells, options: Options) -> bool:
     """Whether the first column holds whole histories, rather than one occasion or the animals' names."""
     texts = cells.grid[:2000, 0].tolist()
-    if all(map(grids.is_event, texts)) and (max(map(len, texts)) == 1 or re.search(r"[.,]0\b", " ".join(texts))):
+    if all(map(grids.is_event, texts)) and (max(map(len, texts)) == 1 or re.search(r"[.,]0+\b|\+00", " ".join(texts))):
         return False
     if cells.grid.shape[1] <= 2:
         return True
@@ -137,6 +137,9 @@ def _holds_records(cells: Cells, options: Options) -> bool:
         return False
     codes = set("".join(texts))
     historic = len(set(texts)) < len(texts) or codes <= set("01.") or ("0" in codes and options.groups is not None)
+    # Equal lengths of few codes could be names, such as A01, but must not be taken for them without asking.
+    few = cells.grid.shape[1] <= 4 or (len(texts) >= 8 and len(codes - set("0.")) <= 4)
+    historic = historic or (few and "0" in codes and len(set(map(len, texts))) == 1)
     return historic or not all(grids.is_event(text) for text in set(cells.grid[:2000, 1:3].ravel()))
 
 

@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FULL_WIDTH = {point: point - 0xFEE0 for point in range(0xFF01, 0xFF5F)}
 _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": "", "\x0c": "", "\x1a": ""}
 
 
@@ -39,7 +40,7 @@ def is_workbook(content: bytes) -> bool:
 def tidy(text: str) -> str:
     """Replace the invisible and typographic characters that editors slip in."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text)
+        text = unicodedata.normalize("NFC", text).translate(_FULL_WIDTH)
     for odd, plain in _TYPOGRAPHY.items():
         text = text.replace(odd, plain)
     return text
@@ -54,7 +55,10 @@ def decode(content: bytes) -> str:
     for name in names or ["utf-8", "cp1252"]:
         try:
             text = tidy(content.decode(name)).rstrip("\x00").replace("\r\r\n", "\n")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            if name == "utf-8" and not content.decode(name, "ignore").isascii():
+                line = content.count(b"\n", 0, error.start) + 1
+                raise InputError(f"line {line} is not UTF-8, as other text here is. Save the file as UTF-8.") from None
             continue
         if not re.search(r"[\x00-\x08\x0e-\x19]", text):
             text = text.replace("\r\n", "\n").replace("\r", "\n")

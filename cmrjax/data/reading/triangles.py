@@ -70,7 +70,7 @@ def count_grid(cells: Cells, options: Options) -> np.ndarray:
             grid[row, first:] = [""] * row + list(grid[row, first:filled])
     counts = np.full((len(grid), width - first), np.nan)
     for (row, at), text in np.ndenumerate(grid[:, first:]):
-        if re.fullmatch(r"[0-9]+([.,]([0-9]{1,2}|[0-9]{4,}))?", text):
+        if re.fullmatch(r"[0-9]+([.,]([0-9]{1,2}|[0-9]{4,}))?|[0-9.]+[eE]\+[0-9]{2}", text) and is_number(text):
             counts[row, at] = float(text.replace(",", "."))
         elif at >= row or not (text.lower() in MISSING or text in ("-", ".")):
             raise InputError(f"{cells.where(row)}, column {at + first + 1}: {text!r} is not a plain count.")
