@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpyro  # noqa: F401  (ArviZ 1 would load it lazily, which breaks the tests' own NumPyro models)
 import pytest
 
 import cmrjax as cmr

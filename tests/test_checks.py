@@ -145,9 +145,8 @@ def test_loo_on_pooled_histories_equals_arviz_on_single_ones():
         expected[formula] = arviz_stats.loo(tree, pointwise=True, reff=fit.summary().ess_bulk.mean() / p.size)
     table = cmr.compare(fits)
     for formula, loo in expected.items():
-        assert table.loc[formula, ["elpd", "se", "p_loo"]].tolist() == pytest.approx(
-            [loo.elpd, loo.se, loo.p], rel=1e-8
-        )
+        se = float(loo.elpd_i.std()) * len(data) ** 0.5  # versions of ArviZ differ on dividing by n or n - 1
+        assert table.loc[formula, ["elpd", "se", "p_loo"]].tolist() == pytest.approx([loo.elpd, se, loo.p], rel=1e-8)
     gaps = (expected["~ 1"].elpd_i - expected["~ sex"].elpd_i).to_numpy()
     assert table[["elpd_diff", "dse"]].iloc[1].tolist() == pytest.approx(
         [abs(gaps.sum()), gaps.std() * len(gaps) ** 0.5]

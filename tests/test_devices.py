@@ -59,6 +59,15 @@ def run_python(script, **environment):
     return done.stdout
 
 
+def test_jolly_seber_works_after_arviz_has_loaded_numpyro_lazily():
+    script = """
+        import arviz, numpyro.distributions, cmrjax as cmr
+        values = {"phi": 1.0, "p": 0.5, "b": [1.0, 0.0], "inclusion": 0.5}
+        print(cmr.likelihood(cmr.JollySeber(augment=0), cmr.Histories(["11"]))(values))
+    """
+    assert float(run_python(script)) == pytest.approx(np.log(0.125))
+
+
 def test_lanes_spread_over_several_devices():
     script = f"""
         import cmrjax as cmr

@@ -69,7 +69,8 @@ def test_state_probabilities_match_enumeration(name):
     for row, history in enumerate(histories):
         expected = np.zeros((4, table.shape[1] - 1))
         for path, chance in oracle.paths(case, history):
-            expected[range(4), path] += chance / oracle.probability(case, history)
+            expected[range(4), path] += chance
+        expected /= expected[0].sum()
         assert table.loc[row].to_numpy()[:, 1:] == pytest.approx(expected, abs=1e-12)
 
 

@@ -50,13 +50,13 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(odd_fit, tmp_path)
 
 
 def test_a_saved_fit_is_whole(odd_fit, bird_fit, tmp_path):
-    for fit in (odd_fit, bird_fit):
-        fit.save(tmp_path / "fit.nc")
-        loaded = cmr.load(tmp_path / "fit.nc")
+    for fit, file in ((odd_fit, tmp_path / "odd.nc"), (bird_fit, tmp_path / "birds.nc")):
+        fit.save(file)
+        loaded = cmr.load(file)
         assert (loaded.model, loaded.data, loaded.seed, loaded.seconds) == (fit.model, fit.data, fit.seed, fit.seconds)
         assert loaded.summary().equals(fit.summary()) and loaded.estimates("phi").equals(fit.estimates("phi"))
         assert cmr.compare({"saved": loaded, "original": fit}).elpd_diff.tolist() == [0, 0]
-        assert len(arviz.summary(arviz.from_netcdf(tmp_path / "fit.nc"))) == len(fit.summary())
+        assert len(arviz.summary(arviz.from_netcdf(file))) == len(fit.summary())
 
 
 @pytest.mark.parametrize("name", oracle.CASES)

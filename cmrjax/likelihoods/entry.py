@@ -5,6 +5,7 @@ comes from a one-animal model, and the numbers of animals weight it afterwards. 
 put the weights inside the sum.
 """
 
+import sys
 from collections.abc import Callable
 from functools import cache
 
@@ -70,6 +71,10 @@ def _one_animal(chain: bool) -> Callable[..., Array]:
     import numpyro
     import numpyro.distributions as dist
     from numpyro.contrib.funsor import config_enumerate, enum, log_density
+
+    # ArviZ 1 loads NumPyro lazily. Importing numpyro.distributions after it leaves that package without the
+    # attribute for this submodule, which numpyro.factor needs.
+    dist.distribution = sys.modules["numpyro.distributions.distribution"]
 
     def at(values: Array, index: Array) -> Array:
         """values[index]. An enumerated index is every position in order, so this needs no gather, nor a scatter."""

@@ -1,5 +1,6 @@
 """Comparing models: PSIS-LOO for fits, AICc for maximum likelihood."""
 
+import importlib
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -109,6 +110,7 @@ def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals]) -> pd.D
 
 def leave_one_out(fit: Fit) -> np.ndarray:
     """For one animal with each distinct history: its log predictive density left out and left in, and Pareto k."""
+    importlib.import_module("numpyro")  # before ArviZ 1 loads it lazily, which breaks users' own NumPyro models
     from arviz_stats.base import array_stats
 
     problem, values = fit._problem, fit._values
