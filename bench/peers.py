@@ -22,7 +22,7 @@ import cmrjax as cmr
 
 REPEATS = 3
 LATENT = ("two sites", "grouse")
-SLOW = ("covariate",)  # one run of a peer is long enough to time
+SLOW = ("covariate", "shearwaters")  # one run of a peer is long enough to time
 
 
 def worker(fitter, name, began, out):
@@ -70,10 +70,13 @@ def compare(name, peers, folder):
     if "stan" in peers:
         import stan_peer
 
-        by_metric, compiling, memory = stan_peer.run(name, model, [data] * (1 if name in SLOW else REPEATS), folder)
+        # A mass and its square are so correlated that the diagonal metric takes minutes.
+        metrics = stan_peer.METRICS[: 1 if name == "covariate" else 2]
+        sets = [data] * (1 if name in SLOW else REPEATS)
+        by_metric, compiling, memory = stan_peer.run(name, model, sets, folder, metrics)
         runs = max(by_metric.values(), key=lambda own: rate(own, own[0][1]))
         found["Stan"] = (compiling + runs[0][0], runs, memory)
-    if "numpyro" in peers:
+    if "numpyro" in peers and name != "covariate":  # its default metric is diagonal
         found["NumPyro"] = in_python("numpyro", name, folder)
     if "jags" in peers and name in LATENT:
         import jags_peer
@@ -153,8 +156,8 @@ def main():
         folder.mkdir(exist_ok=True)
         for name in options.work:
             rows += sweep(options.peers, folder) if name == "sweep" else compare(name, options.peers, folder)
-            done = [f"{row['fitter']} {row['ESS/s']:,.0f}" for row in rows if row["work"] == name]
-            print(f"{name}, ESS per second: {', '.join(done)}", file=sys.stderr, flush=True)
+            done = pd.DataFrame(rows).query("work == @name").round(2)
+            print(done.to_string(index=False, header=False, na_rep=""), file=sys.stderr, flush=True)
     table = pd.DataFrame(rows)
     print(table.round(2).to_string(index=False, na_rep=""))
     if len(ahead := table.query("fitter == 'Stan' and work != 'sweep'")["cmrjax ahead by"]):
