@@ -1,7 +1,10 @@
 """`read`: from a file or a DataFrame, in whichever form, to data."""
 
+import gc
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
@@ -95,7 +98,8 @@ def read(
         if triangles.OPENING.search(source):
             return _recoveries(source, groups, shared)
         records = format != "m-array" and mark.has_records(source)
-        source = mark.split_records(source) if records else cells.from_text(source)
+        with _collector_paused():
+            source = mark.split_records(source) if records else cells.from_text(source)
         form = "mark" if records else ""
     else:
         form = ""
@@ -116,6 +120,18 @@ def read(
         parsed = mark.unpair(parsed)
         shared["times"] = _with_closing_label(shared["times"], parsed.events.array.shape[1])
     return Histories(parsed, **shared)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Python's garbage collector would walk a million rows again and again while they are being split."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def _open(path: Any, sheet: str | None) -> tuple[str | cells.Cells, dict[int, str]]:

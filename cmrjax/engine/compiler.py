@@ -21,7 +21,10 @@ from cmrjax.engine import disk
 
 _KEPT = 48
 # A single kernel cannot call XLA's library of reductions, and runs plain sums faster than trees of them.
-_WHOLE = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_WHOLE: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 _compiled: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 
