@@ -35,7 +35,7 @@ def test_help_and_version_import_nothing_heavy():
 
 def test_the_example(run):
     status, out, err = run("example", "red-kites")
-    assert (status, err) == (0, "") and "s[2+]  0.84" in out and "Schaub" in out
+    assert (status, err) == (0, "") and "s[2+] 0.84" in out and "Schaub" in out
 
 
 def test_fit_writes_its_three_files(run, birds, tmp_path):
