@@ -43,7 +43,9 @@ def test_the_sampler_lowers_for_cuda_without_calls_to_the_host(name):
     (size,) = target.shape
     with jax.enable_x64(True):
         leaves = [jax.ShapeDtypeStruct((8, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(target)]
-        others = [jax.ShapeDtypeStruct(shape, np.float64) for shape in [(8, size + kernel.CONTROLS), (8, size, size)]]
+        others = [
+            jax.ShapeDtypeStruct(shape, np.float64) for shape in [(8, 1, size + kernel.CONTROLS), (8, size, size)]
+        ]
         exported = jax.export.export(jax.jit(compiler.program(kernel.advance, target, 8)), platforms=["cuda"])(
             leaves, *others
         )

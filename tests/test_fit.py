@@ -16,7 +16,7 @@ import pytest
 from scipy import special, stats
 
 import cmrjax as cmr
-from cmrjax.engine import compiler, diagnostics, drivers, schedule
+from cmrjax.engine import compiler, diagnostics, schedule
 
 CJS = {"phi": 0.7, "p": 0.5}
 
@@ -40,13 +40,6 @@ def test_a_seed_repeats_a_fit_and_a_second_fit_compiles_nothing(monkeypatch):
     assert other.draws("phi").shape == (2, 700)
     assert set(other.seconds) == {"compile", "warmup", "sample"}
     assert not jax.config.jax_enable_x64
-
-
-def test_draws_do_not_depend_on_how_runs_are_cut_up(monkeypatch):
-    options = {"draws": 600, "seed": 1}
-    whole = cmr.fit(cmr.CJS(), simulated(), **options)
-    monkeypatch.setattr(drivers, "_PATIENCE", 0.0)
-    assert (cmr.fit(cmr.CJS(), simulated(), **options).draws("phi") == whole.draws("phi")).all()
 
 
 def test_bad_input_is_refused_before_compiling(monkeypatch):

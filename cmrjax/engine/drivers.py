@@ -1,4 +1,4 @@
-"""Carrying out schedules: a thread per chain, or many chains as the lanes of one vectorised call."""
+"""Carrying out schedules: chains shared among threads, or many chains as the lanes of one vectorised call."""
 
 import threading
 import time
@@ -13,11 +13,13 @@ import numpy as np
 from cmrjax._progress import Progress
 from cmrjax.engine import compiler, metric
 from cmrjax.engine.devices import Place, cores
-from cmrjax.engine.kernel import BUFFER, CONTROLS, Request, Run, advance
+from cmrjax.engine.kernel import CONTROLS, Request, Run, advance
 from cmrjax.engine.schedule import Draws, NoStart, Round, Schedule
 
 FAILURES = (NoStart, np.linalg.LinAlgError)  # the ways in which one fit can fail, which must not end the others
 _PATIENCE = 0.5  # seconds that one call may take before runs are cut into shorter ones
+_BRIEF = 0.002  # seconds of work that it takes longer to hand to other threads than to do
+_SLOTS = 4  # chains that one call can take in turn
 
 
 class Job(NamedTuple):
@@ -34,23 +36,28 @@ class Stopped(Exception):
 def sampler(density: Any, place: Place, lanes: int | None = None) -> Any:
     """The compiled kernel for a density."""
     (size,) = density.shape
-    shapes = [(size + CONTROLS,), (size, size) if size <= metric.DENSE_UP_TO else (size,)]
+    slots = _slots(density) if lanes is None else 1
+    shapes = [(slots, size + CONTROLS), (size, size) if size <= metric.DENSE_UP_TO else (size,)]
     return compiler.compiled(advance, density, shapes, lanes, place.devices)
 
 
 def in_threads(job: Job, place: Place, chains: int, bar: Progress) -> Draws:
-    """Run a fit with a thread per chain, while the calling thread stays free to notice Ctrl-C."""
-    began = time.perf_counter()
-    with workers(min(chains, cores())) as (pool, stop):
+    """Run a fit's chains on all cores, while the calling thread stays free to notice Ctrl-C."""
+    began, count = time.perf_counter(), min(chains, cores())
+    with workers(count) as (pool, stop):
         kernel = _results([pool.submit(sampler, job.density, place)], bar, "compiling")[0]
         seconds = time.perf_counter() - began
-        chain = _Chain(kernel, job.density, place, stop)
+        runner = _Runner(kernel, job.density, place, stop)
 
-        def perform(plan: Round) -> list[Run]:
+        def perform(plan: Round) -> np.ndarray:
             title = "sampling" if plan.sampling else "warming up"
-            runs = _results([pool.submit(chain, request) for request in plan.requests], bar, title)
-            bar.update(plan.done[1])
-            return runs
+            if runner.pace * chains * plan.request.length < _BRIEF:
+                rows = runner(plan.request)
+            else:
+                futures = [pool.submit(runner, part) for part in _parts(plan.request, -(-chains // count))]
+                rows = np.concatenate(_results(futures, bar, title))
+            bar.update(plan.done, title)
+            return rows
 
         draws = _follow(job.schedule, perform)
     return draws._replace(seconds={"compile": seconds} | draws.seconds)
@@ -58,9 +65,9 @@ def in_threads(job: Job, place: Place, chains: int, bar: Progress) -> Draws:
 
 def in_turn(job: Job, place: Place, stop: threading.Event) -> Draws | Exception:
     """Run a fit's chains one after another, for callers that keep the cores busy with other fits."""
-    chain = _Chain(sampler(job.density, place), job.density, place, stop)
+    runner = _Runner(sampler(job.density, place), job.density, place, stop)
     try:
-        return _follow(job.schedule, lambda plan: [chain(request) for request in plan.requests])
+        return _follow(job.schedule, lambda plan: runner(plan.request))
     except FAILURES as error:
         return error
 
@@ -74,30 +81,28 @@ def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None
     kernel, where = sampler(jobs[0].density, place, lanes), compiler.placement(place.devices)
     seconds = {"compile": time.perf_counter() - began}
     plans: list[Any] = [next(job.schedule) for job in jobs]
-    slots = [(k, chain) for k, plan in enumerate(plans) for chain in range(len(plan.requests))]
-    batches = [slots[at : at + lanes] for at in range(0, len(slots), lanes)]
-    idle, leaves = plans[0].requests[0]._replace(length=0), [jax.tree.leaves(job.density) for job in jobs]
+    chains, leaves = len(plans[0].request.z), [jax.tree.leaves(job.density) for job in jobs]
+    owners = np.resize(np.arange(len(jobs)).repeat(chains), (-(-len(jobs) * chains // lanes), lanes))
+    factors = np.stack([plan.request.factor for plan in plans])
     with jax.enable_x64(True):
         data = [
-            jax.device_put(
-                [np.stack(each) for each in zip(*(leaves[k] for k, _ in (batch * lanes)[:lanes]), strict=True)], where
-            )
-            for batch in batches
+            jax.device_put([np.stack(each) for each in zip(*(leaves[k] for k in batch), strict=True)], where)
+            for batch in owners
         ]
         while active := [k for k, plan in enumerate(plans) if isinstance(plan, Round)]:
-            runs: dict[int, list[Run]] = {k: [] for k in active}
-            for batch, resident in zip(batches, data, strict=True):
-                if any(k in runs for k, _ in batch):
-                    requests = [plans[k].requests[chain] if k in runs else idle for k, chain in batch]
-                    packed = [request.packed() for request in requests + [idle] * (lanes - len(batch))]
-                    rows = np.asarray(kernel(resident, *(np.stack(each) for each in zip(*packed, strict=True))))
-                    for (k, _), request, own in zip(batch, requests, rows, strict=False):
-                        runs.get(k, []).append(Run.unpacked(own, request.length))
-            if bar is not None:
-                bar.update(min(plans[k].done[1] for k in active))
+            control = np.zeros((owners.size, CONTROLS + factors.shape[1]))
             for k in active:
+                control[k * chains : (k + 1) * chains] = plans[k].request.packed(chains)
+                factors[k] = plans[k].request.factor
+            rows: list[Any] = []
+            for batch, resident, own in zip(owners, data, control.reshape(*owners.shape, 1, -1), strict=True):
+                rows += list(np.asarray(kernel(resident, own, factors[batch]))[:, 0]) if own.any() else [None] * lanes
+            if bar is not None:
+                bar.update(min(plans[k].done for k in active))
+            for k in active:
+                run = np.stack(rows[k * chains : (k + 1) * chains])[:, : plans[k].request.length + 1]
                 try:
-                    plans[k] = jobs[k].schedule.send(runs[k])
+                    plans[k] = jobs[k].schedule.send(Run.unpacked(run))
                 except StopIteration as end:
                     plans[k] = end.value._replace(seconds=seconds | end.value.seconds)
                 except FAILURES as error:
@@ -116,34 +121,51 @@ def workers(count: int) -> Iterator[tuple[ThreadPoolExecutor, threading.Event]]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-class _Chain:
-    """Carries out one request. Slow ones go in pieces, between which it can stop; the draws are the same either way."""
+class _Runner:
+    """Carries out requests. Slow ones go in pieces, between which it can stop; the draws are the same either way."""
 
     def __init__(self, kernel: Any, density: Any, place: Place, stop: threading.Event) -> None:
-        self.kernel, self.stop, self.piece = kernel, stop, BUFFER
+        self.kernel, self.stop, self.slots = kernel, stop, _slots(density)
+        self.pace = _PATIENCE  # the seconds that an iteration last took
         with jax.enable_x64(True):
             self.leaves = jax.device_put(jax.tree.leaves(density), place.devices[0])
 
-    def __call__(self, request: Request) -> Run:
-        runs: list[Run] = []
-        left = request.length
-        while left or not runs:
-            if self.stop.is_set():
-                raise Stopped
-            count, began = min(left, self.piece), time.perf_counter()
-            with jax.enable_x64(True):
-                rows = np.asarray(self.kernel(self.leaves, *request._replace(length=count).packed()))
-            runs.append(Run.unpacked(rows, count))
-            self.piece = max(1, int(_PATIENCE * (count or 0.05) / (time.perf_counter() - began)))
-            request, left = request.after(runs[-1]), left - count
-        return Run.joined(runs)
+    def __call__(self, request: Request) -> np.ndarray:
+        if len(request.z) > self.slots:
+            return np.concatenate([self(part) for part in _parts(request, self.slots)])
+        pieces = [self._piece(request)]
+        while (request := request.after(Run.unpacked(pieces[-1]))).length:
+            pieces.append(self._piece(request))
+        return np.concatenate([pieces[0], *(piece[:, 1:] for piece in pieces[1:])], 1)
+
+    def _piece(self, request: Request) -> np.ndarray:
+        if self.stop.is_set():
+            raise Stopped
+        chains, began = len(request.z), time.perf_counter()
+        count = min(request.length, max(1, int(_PATIENCE / (chains * self.pace + 1e-9))))
+        with jax.enable_x64(True):
+            rows = np.asarray(
+                self.kernel(self.leaves, request._replace(length=count).packed(self.slots), request.factor)
+            )
+        # A call of no iterations takes one gradient, where an iteration before any tuning takes many.
+        self.pace = (time.perf_counter() - began) / (chains * (count or 0.05))
+        return rows[:chains, : count + 1]
 
 
-def _follow(schedule: Schedule, perform: Callable[[Round], list[Run]]) -> Draws:
+def _slots(density: Any) -> int:
+    """Sharing a call saves time only for small models, and for large ones would multiply the buffer."""
+    return _SLOTS if density.shape[0] <= metric.DENSE_UP_TO else 1
+
+
+def _parts(request: Request, size: int) -> list[Request]:
+    return [request.part(slice(at, at + size)) for at in range(0, len(request.z), size)]
+
+
+def _follow(schedule: Schedule, perform: Callable[[Round], np.ndarray]) -> Draws:
     try:
         plan = next(schedule)
         while True:
-            plan = schedule.send(perform(plan))
+            plan = schedule.send(Run.unpacked(perform(plan)))
     except StopIteration as end:
         return end.value
 

@@ -10,87 +10,89 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-BUFFER = 250  # the most iterations in one call
+from cmrjax.engine.randomness import key_of
+
+BUFFER = 250  # the most iterations of a chain in one call
 MAX_DEPTH = 10
-CONTROLS = 11  # the numbers before z in a packed request
 STATS = ("lp", "acceptance_rate", "diverging", "energy", "n_steps", "tree_depth")
 NOWHERE = -1e300  # the log density reported for a start at which the true one is not finite
+TUNING = ("log_x", "log_x_avg", "step", "avg_error", "mu")  # the state of BlackJAX's dual averaging
+CONTROLS = 6 + len(TUNING)  # the numbers before z in a packed request
 
 
-class Tuning(NamedTuple):
-    """The state of BlackJAX's dual averaging of the log step size."""
+def tuning_at(step_size: float) -> np.ndarray:
+    """Adaptation that starts from, and is drawn towards, this step size."""
+    log = np.log(step_size)
+    return np.array([log, log, 1.0, 0.0, log])
 
-    log_x: float
-    log_x_avg: float
-    step: float
-    avg_error: float
-    mu: float
+
+class Run(NamedTuple):
+    """Arrays (chain, row, ...). Row 0 is the starting point, and each later row an iteration."""
+
+    z: np.ndarray
+    gradient: np.ndarray
+    stats: np.ndarray
+    tuning: np.ndarray
 
     @classmethod
-    def at(cls, step_size: float) -> "Tuning":
-        """Adaptation that starts from, and is drawn towards, this step size."""
-        return cls(np.log(step_size), np.log(step_size), 1.0, 0.0, np.log(step_size))
+    def unpacked(cls, rows: np.ndarray) -> "Run":
+        size, end = (rows.shape[2] - len(STATS) - len(TUNING)) // 2, -len(TUNING)
+        return cls(rows[..., :size], rows[..., size : 2 * size], rows[..., 2 * size : end], rows[..., end:])
 
 
 class Request(NamedTuple):
-    """A run of `length` iterations, numbered from `start`, each taking its randomness from `key` and its number."""
+    """`length` iterations of each chain, numbered from `start`. One takes its randomness from `key` and its number."""
 
-    z: np.ndarray
-    factor: np.ndarray  # a matrix, or the diagonal of one
+    z: np.ndarray  # this and the next two have a row per chain
     key: np.ndarray
-    tuning: Tuning
+    tuning: np.ndarray
+    factor: np.ndarray  # a matrix, or the diagonal of one
     start: int
     length: int
     target: float  # the acceptance rate to adapt the step size to
     gain: float  # how strongly to adapt; 0 holds the step size
 
-    def packed(self) -> tuple[np.ndarray, np.ndarray]:
-        """As few arguments as possible, since each costs time in every call."""
-        return np.concatenate([self.key, self.tuning, self[4:], self.z]), self.factor
+    def packed(self, slots: int) -> np.ndarray:
+        """All but the factor as one array, since each argument costs time in every call. Spare slots are zeros."""
+        control, chains = np.zeros((slots, CONTROLS + self.z.shape[1])), len(self.z)
+        control[:chains, :4] = self.start, self.length + 1, self.target, self.gain
+        control[:chains, 4:] = np.concatenate([self.key, self.tuning, self.z], 1)
+        return control
 
-    def after(self, run: "Run") -> "Request":
+    def part(self, chains: slice) -> "Request":
+        """The request for some of the chains."""
+        return self._replace(z=self.z[chains], key=self.key[chains], tuning=self.tuning[chains])
+
+    def after(self, run: Run) -> "Request":
         """What remains of this request once `run` is done."""
-        done = len(run.z) - 1
-        return self._replace(z=run.z[-1], tuning=run.tuning, start=self.start + done, length=self.length - done)
-
-
-class Run(NamedTuple):
-    """Row 0 is the starting point, and each later row an iteration."""
-
-    z: np.ndarray
-    gradient: np.ndarray
-    stats: np.ndarray
-    tuning: Tuning
-
-    @classmethod
-    def unpacked(cls, rows: np.ndarray, count: int) -> "Run":
-        size, rows = (rows.shape[1] - len(STATS) - 5) // 2, rows[: count + 1]
-        return cls(rows[:, :size], rows[:, size : 2 * size], rows[:, 2 * size : -5], Tuning(*rows[-1, -5:]))
-
-    @classmethod
-    def joined(cls, runs: "list[Run]") -> "Run":
-        """Runs that followed one another, as one."""
-        z, gradient, stats = (np.concatenate([run[k][n > 0 :] for n, run in enumerate(runs)]) for k in range(3))
-        return cls(z, gradient, stats, runs[-1].tuning)
+        done = run.z.shape[1] - 1
+        return self._replace(
+            z=run.z[:, -1], tuning=run.tuning[:, -1], start=self.start + done, length=self.length - done
+        )
 
 
 def advance(density: Any, control: jax.Array, factor: jax.Array) -> jax.Array:
-    """Carry out a packed `Request`, and return a packed `Run`."""
+    """Carry out a packed `Request`, one chain after another, and return a packed `Run`."""
     from blackjax.mcmc import hmc, metrics, nuts
     from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
 
-    key = jax.random.wrap_key_data(control[:2].astype(jnp.uint32), impl="threefry2x32")
-    (start, count), (target, gain), z = control[7:9].astype(jnp.int32), control[9:CONTROLS], control[CONTROLS:]
+    (start, count), (target, gain) = control[0, :2].astype(jnp.int32), control[0, 2:4]
     kernel, adapt = nuts.build_kernel(), dual_averaging(gamma=1.0)[1]
 
     def log_density(z: jax.Array) -> jax.Array:
         return density((factor * z).sum(1) if factor.ndim == 2 else factor * z)
 
-    def iterate(i: jax.Array, carry: Any) -> Any:
-        state, tuning, rows = carry
+    def begin(own: jax.Array) -> tuple[Any, jax.Array]:
+        z = own[CONTROLS:]
+        return hmc.HMCState(z, jnp.full((), NOWHERE), jnp.zeros_like(z)), own[6:CONTROLS]
+
+    def iterate(number: jax.Array, carry: Any) -> Any:
+        chain, i = jax.lax.div(number, count), jax.lax.rem(number, count)
+        own, (*before, rows) = jax.lax.dynamic_index_in_dim(control, chain, keepdims=False), carry
         # Iteration 0 takes one step of size 0 from a state of no density. That evaluates the starting point, and
         # spares compiling a second copy of the gradient.
         priming = i == 0
+        state, tuning = jax.tree.map(lambda fresh, old: jnp.where(priming, fresh, old), begin(own), tuple(before))
 
         def turning(left: jax.Array, right: jax.Array, total: jax.Array, *_: Any, **__: Any) -> jax.Array:
             inner = total - (left + right) / 2
@@ -103,14 +105,15 @@ def advance(density: Any, control: jax.Array, factor: jax.Array) -> jax.Array:
             None,
         )
         step = jnp.where(priming, 0, jnp.exp(tuning[0]))
-        state, info = kernel(jax.random.fold_in(key, start + i), state, log_density, step, metric, MAX_DEPTH)
+        key = jax.random.fold_in(key_of(own[4:6]), start + i)
+        state, info = kernel(key, state, log_density, step, metric, MAX_DEPTH)
         adapted = adapt(DualAveragingState(*tuning), gain * (target - info.acceptance_rate))
         tuning = jnp.where(priming, tuning, jnp.stack(adapted))
         stats = [state.logdensity, info.acceptance_rate, info.is_divergent, info.energy, info.num_integration_steps]
         tail = jnp.stack([*stats, info.num_trajectory_expansions])
         row = jnp.concatenate([state.position, state.logdensity_grad, tail, tuning])
-        return state, tuning, jax.lax.dynamic_update_index_in_dim(rows, row, i, 0)
+        return state, tuning, jax.lax.dynamic_update_slice(rows, row[None, None], (chain, i, 0 * i))
 
-    state = hmc.HMCState(z, jnp.full((), NOWHERE), jnp.zeros_like(z))
-    rows = jnp.zeros((BUFFER + 1, 2 * len(z) + len(STATS) + 5))
-    return jax.lax.fori_loop(0, count + 1, iterate, (state, control[2:7], rows))[2]
+    rows = jnp.zeros((len(control), BUFFER + 1, 2 * len(factor) + len(STATS) + len(TUNING)))
+    total = control[:, 1].sum().astype(jnp.int32)
+    return jax.lax.fori_loop(jnp.int32(0), total, iterate, (*begin(control[0]), rows))[2]

@@ -1,6 +1,6 @@
 """The course of one fit: dispersed starts, warm-up, and sampling.
 
-`schedule` is a generator that yields one `Request` per chain and is sent the `Run`s. It neither knows nor cares
+`schedule` is a generator that yields a `Request` for all chains and is sent their `Run`. It neither knows nor cares
 whether threads or one vectorised call carry them out, or whether other fits share that call.
 """
 
@@ -13,9 +13,10 @@ import numpy as np
 
 from cmrjax.engine import metric
 from cmrjax.engine.diagnostics import convergence, effective_size
-from cmrjax.engine.kernel import BUFFER, NOWHERE, STATS, Request, Run, Tuning
+from cmrjax.engine.kernel import BUFFER, NOWHERE, STATS, TUNING, Request, Run, tuning_at
 
-_LP, _ACCEPT, _DIVERGED, _STEPS = (STATS.index(name) for name in ("lp", "acceptance_rate", "diverging", "n_steps"))
+_LP, _DIVERGED, _STEPS = (STATS.index(name) for name in ("lp", "diverging", "n_steps"))
+_AVERAGE = TUNING.index("log_x_avg")
 _WINDOWS = (10, 15, 25, 50, 75)
 _MORE_WINDOWS = (125, 250, 250)
 _SETTLE = 50
@@ -44,14 +45,14 @@ class Draws(NamedTuple):
 
 
 class Round(NamedTuple):
-    """What the chains should do next, and the share of the whole fit that is done before and after."""
+    """What the chains should do next, and the share of the whole fit that is done after it."""
 
-    requests: list[Request]
-    done: tuple[float, float]
+    request: Request
+    done: float
     sampling: bool
 
 
-Schedule = Generator[Round, list[Run], Draws]
+Schedule = Generator[Round, Run, Draws]
 
 
 class NoStart(RuntimeError):
@@ -68,23 +69,18 @@ class _Chains:
         self.step_size, self.iteration, self.drawn = 0.5 / len(centre) ** 0.25, 0, 0
         self.expected = sum(_WINDOWS) + _SETTLE if settings.warmup is None else settings.warmup
 
-    def run(self, count: int, gain: float = 0.0, sampling: bool = False) -> Generator[Round, list[Run], Run]:
-        """Advance every chain. Returns their runs stacked, without the starting points unless `count` is 0."""
-        options = (Tuning.at(self.step_size), self.iteration, count, self.settings.target_accept, gain)
-        requests = [
-            Request(z, self.factor, key, *options)
-            for z, key in zip(metric.to_z(self.factor, self.x), self.keys, strict=True)
-        ]
-        before = self.expected + self.drawn if sampling else self.iteration
-        limit, total = self.expected + sampling * self.settings.draws, self.expected + self.settings.draws
-        runs = yield Round(requests, (min(before, limit) / total, min(before + count, limit) / total), sampling)
-        z, gradient, stats = (np.stack([run[k][count > 0 :] for run in runs]) for k in range(3))
-        self.x, self.iteration = metric.to_x(self.factor, z[:, -1]), self.iteration + count
+    def run(self, count: int, gain: float = 0.0, sampling: bool = False) -> Generator[Round, Run, Run]:
+        """Advance every chain. Returns their run, without the starting points unless `count` is 0."""
+        z, tuning = metric.to_z(self.factor, self.x), tuning_at(self.step_size)[None].repeat(len(self.x), 0)
+        request = Request(z, self.keys, tuning, self.factor, self.iteration, count, self.settings.target_accept, gain)
+        done = self.expected + self.drawn + count if sampling else min(self.iteration + count, self.expected)
+        run = yield Round(request, min(done / (self.expected + self.settings.draws), 1), sampling)
+        self.x, self.iteration = metric.to_x(self.factor, run.z[:, -1]), self.iteration + count
         if gain:
-            self.step_size = float(np.exp(np.mean([run.tuning.log_x_avg for run in runs])))
-        return Run(z, gradient, stats, Tuning.at(self.step_size))
+            self.step_size = float(np.exp(run.tuning[:, -1, _AVERAGE].mean()))
+        return Run(*(each[:, count > 0 :] for each in run))
 
-    def window(self, count: int, early: bool) -> Generator[Round, list[Run], float]:
+    def window(self, count: int, early: bool) -> Generator[Round, Run, float]:
         """Adapt the step size, then the metric. Returns the factor by which the metric changed most."""
         runs = []
         for at in range(0, count, BUFFER):
