@@ -30,6 +30,13 @@ def refined(factor: np.ndarray, z: np.ndarray, gradients: np.ndarray) -> np.ndar
     return (factor * scale) @ _power(covariance, 0.5)
 
 
+def gaussian(z: np.ndarray, gradients: np.ndarray) -> bool:
+    """Whether whitened draws look Gaussian: each coordinate's gradient is then a straight line in that coordinate."""
+    z, gradients = (each - each.mean((0, 1)) for each in (z, gradients))
+    product, one, other = ((a * b).sum((0, 1)) for a, b in ((z, gradients), (z, z), (gradients, gradients)))
+    return bool((product**2 > 0.9 * one * other).all())
+
+
 def to_x(factor: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Undo the whitening of rows."""
     return z @ factor.T if factor.ndim == 2 else z * factor

@@ -21,6 +21,9 @@ _WINDOWS = (10, 15, 25, 50, 75)
 _MORE_WINDOWS = (125, 250, 250)
 _SETTLE = 50
 _RETRIES, _SHRINK = 2, 0.6
+# Acceptance judges a step size by the bulk of a posterior, and one that suits the bulk cannot enter a narrowing tail.
+# This is about the smallest with which seven steps still make half an orbit, and so costs no more gradients.
+_CAREFUL_STEP = 0.48
 _POOR, _MOST_THIN = 0.16, 4  # effective draws per iteration
 _COSTLY = 64  # gradients per iteration past which the user decides whether to wait for more
 
@@ -127,7 +130,9 @@ def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np
         if change > 1.5 + 2 * np.sqrt(3 * len(centre) / (settings.chains * chains.iteration)):  # more than noise
             change = yield from chains.window(count, early=False)
     if settle:
-        yield from chains.run(settle, gain=2.5)
+        last = yield from chains.run(settle, gain=2.5)
+        if not metric.gaussian(last.z, last.gradient):
+            chains.step_size = min(chains.step_size, _CAREFUL_STEP)
     warmup, middle = chains.iteration, time.perf_counter()
 
     runs: list[Run] = []

@@ -204,7 +204,7 @@ class Fit(Result):
         if self.divergences:
             found.append(
                 f"{self.divergences} transitions were divergent, so part of the posterior may have been missed. "
-                "Try target_accept=0.95, a more informative prior, or a simpler model."
+                "Try target_accept=0.99, a more informative prior, or a simpler model."
             )
         if self._problem.population and population.crowded(self._problem, self._labelled).any():
             automatic = self._model._options["augment"] is None
