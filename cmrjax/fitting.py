@@ -133,15 +133,14 @@ def likelihood(model: Model, data: Data) -> Callable[[Mapping[str, Any]], jax.Ar
     It takes the values as `log_likelihood` does, and its attribute `labels` lists them. Being part of your own JAX
     program, it computes in that program's precision: enable `jax_enable_x64` for float64.
     """
-    problems = {(model, True): Problem(model, data)}
+    problems = {model: Problem(model, data)}
 
     def function(values: Mapping[str, Any]) -> jax.Array:
         variant = model._for_values(values) if isinstance(values, Mapping) else model
-        key = (variant, getattr(variant, "_augmented", True))
-        problem = problems[key] = problems.get(key) or Problem(variant, data)
+        problem = problems[variant] = problems.get(variant) or Problem(variant, data)
         return problem.target.log_likelihood(problem.design.split(jnp.asarray(population.values_of(problem, values))))
 
-    function.labels = problems[model, True].design.labels  # type: ignore[attr-defined]
+    function.labels = problems[model].design.labels  # type: ignore[attr-defined]
     return function
 
 

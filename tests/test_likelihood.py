@@ -102,6 +102,16 @@ def test_marray_equals_filter_in_value_and_gradient(name, model, route):
     )
     problem = Problem(model, data)
     assert isinstance(problem.target.route, route)
+    assert_route_is_the_filter(problem)
+
+
+def test_single_cohorts_need_only_their_own_chance_of_never_being_seen_again():
+    problem = Problem(cmr.Recovery("~ bins(Age, 0, 1, 2)", "~ bins(Age, 0, 1)"), cmr.red_kites())
+    assert problem.target.route.encounters.since is not None
+    assert_route_is_the_filter(problem)
+
+
+def assert_route_is_the_filter(problem):
     filtered = replace(problem.target, route=problem.filter, animals=problem.pool.weight)
     with jax.enable_x64(True):
         x = problem.design.generic(5)[:, 0]

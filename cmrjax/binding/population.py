@@ -21,8 +21,13 @@ REPORTED = ("b", "gamma", "inclusion", *COUNTS)
 
 def group_names(problem: Problem) -> list[str]:
     """Each unit's levels, joined by commas; [''] without groups."""
-    factors = [as_factor(values) for values in problem.pool.units.covariates.values()]
-    return [",".join(f.levels[f.codes[0, unit]] for f in factors) for unit in range(len(problem.pool.units.row))]
+    return [",".join(levels.values()) for levels in _group_levels(problem)]
+
+
+def _group_levels(problem: Problem) -> list[dict[str, str]]:
+    units = problem.pool.units
+    factors = {name: as_factor(values) for name, values in units.covariates.items()}
+    return [{name: f.levels[f.codes[0, unit]] for name, f in factors.items()} for unit in range(len(units.row))]
 
 
 def _label(name: str, *levels: str) -> str:
@@ -141,11 +146,7 @@ def reported(problem: Problem, values: np.ndarray, rng: np.random.Generator | No
 def label_table(problem: Problem, name: str) -> dict[str, dict[str, str]]:
     """The group and time of every label that a reported quantity can have."""
     covariates, occasions = problem.pool.units.covariates, problem.calendar.sets[0]
-    factors = {key: as_factor(values) for key, values in covariates.items()}
-    groups = {
-        group: {key: f.levels[f.codes[0, unit]] for key, f in factors.items()}
-        for unit, group in enumerate(group_names(problem))
-    }
+    groups = dict(zip(group_names(problem), _group_levels(problem), strict=True))
     groups |= {"": dict.fromkeys(covariates, "all")} if name in COUNTS else {}
     times = [""] if name in ("N_super", "inclusion") else occasions.labels
     return {_label(name, group, t): row | ({"time": t} if t else {}) for group, row in groups.items() for t in times}

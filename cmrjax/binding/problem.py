@@ -72,9 +72,9 @@ class Problem:
             calendar.count,
         )
         if not template:
-            values = self.design.values(self.design.generic())
-            self._check_possible(values)
-            self.target = self._route(self.matrices(values))
+            m = self.matrices(self.design.values(self.design.generic()))
+            self._check_possible(m)
+            self.target = self._route(m)
 
     @cached_property
     def filter(self) -> Filter:
@@ -97,11 +97,8 @@ class Problem:
     def pointwise(self, values: np.ndarray, histories: Filter | None = None) -> np.ndarray:
         """The log-likelihood of one animal with each history, (draw, history)."""
         over = self.filter if histories is None else histories
-        with np.errstate(divide="ignore"):
-            parts = [
-                self.target.mixed(over(self.matrices(own)), own.shape[1]) for own in self.blocks(values, len(over))
-            ]
-        return np.concatenate(parts)
+        blocks = self.blocks(values, len(over))
+        return np.concatenate([self._filtered(over, self.matrices(own), own.shape[1]) for own in blocks])
 
     def node_weights(self, m: Matrices, draws: int) -> np.ndarray:
         """The posterior probability of each quadrature node for each history, (draw, node, history)."""
@@ -112,8 +109,9 @@ class Problem:
 
     def log_likelihood(self, values: np.ndarray) -> float:
         """The log-likelihood of one draw, by the forward filter."""
-        rest = self.target.never_caught(self.design.split(values), self.matrices(values))
-        return float(self.pointwise(values)[0] @ self.pool.weight + np.sum(rest))
+        m = self.matrices(values)
+        rest = self.target.never_caught(self.design.split(values), m)
+        return float(self._filtered(self.filter, m, 1)[0] @ self.pool.weight + np.sum(rest))
 
     def released(self) -> np.ndarray:
         """Which encounters, (history, occasion), put an animal at large with a later occasion to come."""
@@ -148,8 +146,12 @@ class Problem:
         limits.check("design cells", size, "Use (1 | id) in one formula only, or round the covariates.")
         return dict(zip(names, nodes, strict=True)), weights
 
-    def _check_possible(self, values: np.ndarray) -> None:
-        impossible = ~np.isfinite(self.pointwise(values)[0])
+    def _filtered(self, histories: Filter, m: Matrices, draws: int) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return self.target.mixed(histories(m), draws)
+
+    def _check_possible(self, m: Matrices) -> None:
+        impossible = ~np.isfinite(self._filtered(self.filter, m, 1)[0])
         if impossible.any():
             rows = self.pool.row[impossible]
             more = f" So are {len(rows) - 1} other histories." if len(rows) > 1 else ""

@@ -98,7 +98,7 @@ class Encounters:
     first: Array | None
     seen: Array | None
     never: Array
-    since: Array | None  # where each unit has few last releases, as with individual covariates: a slot for each
+    since: Array | None  # where each unit has few last releases, as one animal or one cohort has: a slot for each
     live: int = static()
     intervals: int = static()
 
@@ -111,7 +111,7 @@ class Encounters:
         last = (time == pool.last[row]) & ~pool.removed[row] & (time < intervals) & (state < live)
         units = max(m.move.shape[-1], m.miss.shape[-1])
         never, since = tally((live, intervals, 1, units), last, row, state, time), None
-        if tally.histories is None and units > 8 and m.move.shape[2] == m.miss.shape[1] == 1:
+        if tally.histories is None and units * intervals > 16 and m.move.shape[2] == m.miss.shape[1] == 1:
             filled = (never > 0).any(0)
             if (depth := max(filled.sum(0).max(), 1)) <= 2:
                 since = filled.cumsum(0) >= np.arange(1, depth + 1)[:, None, None, None]

@@ -109,10 +109,13 @@ class Model:
         return f"{type(self).__name__}({', '.join(parts + [f'fixed={self._fixed}'] * bool(self._fixed))})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and repr(self) == repr(other) and self._options == other._options
+        return isinstance(other, Model) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
         return hash(repr(self))
+
+    def _identity(self) -> tuple[Any, ...]:
+        return repr(self), self._options
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in self._options.items() if value is not None and value != ()}

@@ -61,6 +61,9 @@ class JollySeber(Model):
         if odd := {"id", "trap"} & set(self._formulas["entry"].variables):
             raise InputError(f"Entry cannot depend on {odd.pop()}: an animal enters once, before it can be caught.")
 
+    def _identity(self) -> tuple[Any, ...]:
+        return *super()._identity(), self._augmented
+
     def _process(self, study: Study) -> Process:
         form, dead = self._options["parameterization"], "r" in self._formulas
         groups = tuple(Expression(name, "factor", (Expression(name),)) for name in study.groups)
