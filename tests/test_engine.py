@@ -28,9 +28,17 @@ class Normal:
         return -0.5 * ((x / self.sd) ** 2).sum()
 
 
-def job(sd, chains, draws):
+@pytree
+class LogGamma(Normal):
+    """The logs of exponential variables: a long tail on one side, and a wall on the other."""
+
+    def __call__(self, x):
+        return (x / self.sd - jax.numpy.exp(x / self.sd)).sum()
+
+
+def job(sd, chains, draws, density=Normal):
     settings, size = Settings(chains, draws, None, 0.9), len(sd)
-    return drivers.Job(Normal(sd), schedule(np.zeros(size), np.ones(size), settings, np.random.default_rng(1)))
+    return drivers.Job(density(sd), schedule(np.zeros(size), np.ones(size), settings, np.random.default_rng(1)))
 
 
 def in_threads(sd, chains, draws):
@@ -68,6 +76,14 @@ def test_a_badly_scaled_normal_is_sampled_exactly(size):
     x = in_threads(sd, 4, 60_000 // size).x / sd
     assert stats.kstest(x[:, ::4].ravel(), "norm").pvalue > 0.001
     assert (x**2).mean() == pytest.approx(1, abs=0.04)
+
+
+def test_only_a_skewed_density_gets_the_careful_step_and_both_its_tails_are_right():
+    sd = np.array([0.1, 5])
+    normal, skewed = (drivers.in_turn(job(sd, 4, 10_000, each), CPU, threading.Event()) for each in (Normal, LogGamma))
+    assert normal.stats["step_size"].min() > 0.7 and skewed.stats["step_size"].max() < 0.5
+    shares = stats.expon.cdf(np.exp(skewed.x / sd))
+    assert [(shares < 0.01).mean(), (shares > 0.99).mean()] == pytest.approx([0.01, 0.01], rel=0.25)
 
 
 @pytest.mark.parametrize("change", [{"cores": lambda: 1}, {"cores": lambda: 3, "_BRIEF": 0}, {"_PATIENCE": 1e-9}])
