@@ -2,15 +2,15 @@
 
     python bench/calibration.py [replicates]
 
-The priors are drawn here by hand, so that they check the library's priors too. The last line fits a likelihood that is
-wrong on purpose, and must fail.
+The priors are drawn here by hand, so that they check the library's priors too. One line fits a likelihood that is wrong
+on purpose, and must fail. The last lines set the long tail of the red kites' posterior against importance sampling.
 """
 
 import sys
 import warnings
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import cmrjax as cmr
 
@@ -83,8 +83,36 @@ def with_wrong_intervals(data):
     return cmr.Histories(data.events, intervals=data.intervals * 1.3, time_covariates=data.time_covariates)
 
 
+def kite_quantiles(shares, count=4_000_000):
+    """Quantiles of s[0] by importance sampling, in coordinates that straighten the posterior's ridge."""
+    rng = np.random.default_rng(0)
+    s0, s1, s2, found, later = rng.uniform([0, 0.3, 0.65, 0.015, 0.015], [1, 0.95, 0.99, 0.05, 0.07], (count, 5)).T
+    x = np.array([s0, s1, s2, found / (1 - s0), later / s0])
+    x = x[:, (x < 1).all(0)]
+    log_weight = -np.log(x[0] * (1 - x[0]))
+    for data in cmr.red_kites():
+        alive, never = 1.0, 1.0
+        for age, recovered in enumerate(data.counts[0, :-1], int(data.initial_age)):
+            s, r = x[min(age, 2)], x[3 + min(age, 1)]
+            cell, alive = alive * (1 - s) * r, alive * s
+            log_weight, never = log_weight + recovered * np.log(cell), never - cell
+        log_weight += data.counts[0, -1] * np.log(never)
+    return np.quantile(x[0], shares, weights=special.softmax(log_weight), method="inverted_cdf")
+
+
+def kite_tail(fits):
+    """Print the share of default fits' draws of s[0] that lie above its true upper quantiles."""
+    model = cmr.Recovery("~ bins(Age, 0, 1, 2)", "~ bins(Age, 0, 1)")
+    with warnings.catch_warnings(action="ignore", category=cmr.ConvergenceWarning):
+        draws = np.array([cmr.fit(model, cmr.red_kites(), seed=seed).draws("s[0]").ravel() for seed in range(fits)])
+    for share, bound in zip((2.5, 0.5), kite_quantiles([0.975, 0.995]), strict=True):
+        above = 100 * (draws > bound).mean(1)
+        print(f"red kites, s[0] above {bound:.3f}: {above.mean():.2f}% +- {stats.sem(above):.2f}, of a true {share}%")
+
+
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 1000
     for name, family in FAMILIES.items():
         print(f"{name:28} p = {p_value(ranks(family, count)):.3g}", flush=True)
     print(f"{'cjs, wrong on purpose':28} p = {p_value(ranks(cjs, count, spoil=with_wrong_intervals)):.3g}")
+    kite_tail(count)

@@ -1,6 +1,6 @@
 """cmrjax beside Stan, JAGS and plain NumPyro, on the same data, priors and cores.
 
-    python bench/peers.py [--work geese ...] [--peers stan ...] [--keep FOLDER] [--chart FILE]
+    python bench/peers.py [--work geese ...] [--peers stan ...] [--keep FOLDER] [--chart FILE] [--csv FILE]
 
 Prints each fitter's smallest bulk ESS per second, its time to a first result and its peak memory, and stops if a
 posterior differs from cmrjax's. `--keep` holds Stan's compiled models, with their compile times, between runs.
@@ -14,38 +14,41 @@ import time
 import warnings
 from pathlib import Path
 
+import jags_peer
 import numpy as np
 import pandas as pd
+import stan_peer
 from work import CORES, DATA, SWEEP, WORK, load, process, smallest_ess, timed
 
 import cmrjax as cmr
 
-REPEATS = 3
+REPEATS = 7
 LATENT = ("two sites", "grouse")
 SLOW = ("covariate", "shearwaters")  # one run of a peer is long enough to time
 
 
-def worker(fitter, name, began, out):
+def worker(fitter, name, first_seed, began, out):
     """Runs in a process of its own, with an empty cache. Stores its time to a first result, and its timed runs."""
     model, data = load(name)
     if fitter == "cmrjax":
         cmr.fit(model, data, seed=0).summary()
         first, runs = time.time() - float(began), []
-        for seed in range(REPEATS if name in SLOW else 3 * REPEATS):
-            seconds, fit = timed(cmr.fit, model, data, seed=seed + 1)
+        for repeat in range(2 if name in SLOW else REPEATS):
+            seconds, fit = timed(cmr.fit, model, data, seed=int(first_seed) + repeat)
             runs.append((seconds, {label: fit.draws(label) for label in fit.summary().index}))
     else:
         import numpyro_peer
 
-        runs = [timed(numpyro_peer.sampler(name, data), 1)]
+        runs = [timed(numpyro_peer.sampler(name, data), int(first_seed))]
         first = time.time() - float(began)
     Path(out).write_bytes(pickle.dumps((first, runs)))
 
 
-def in_python(fitter, name, folder):
+def in_python(fitter, name, folder, first_seed=1):
     out = folder / "runs.pickle"
     with tempfile.TemporaryDirectory() as cache:
-        _, _, memory = process([sys.executable, __file__, "worker", fitter, name, time.time(), out], CMRJAX_CACHE=cache)
+        command = [sys.executable, __file__, "worker", fitter, name, first_seed, time.time(), out]
+        memory = process(command, CMRJAX_CACHE=cache)[2]
     return *pickle.loads(out.read_bytes()), memory
 
 
@@ -66,24 +69,20 @@ def disagreement(ours, theirs):
 def compare(name, peers, folder):
     """A row per fitter. ESS is over the parameters that cmrjax and the peer both report."""
     model, data = load(name)
-    found = {"cmrjax": in_python("cmrjax", name, folder)}
     if "stan" in peers:
-        import stan_peer
-
-        # A mass and its square are so correlated that the diagonal metric takes minutes.
-        metrics = stan_peer.METRICS[: 1 if name == "covariate" else 2]
-        sets = [data] * (1 if name in SLOW else REPEATS)
-        by_metric, compiling, memory = stan_peer.run(name, model, sets, folder, metrics)
+        stan_peer.prepare(name, model, data, folder)
+    found = {"cmrjax": in_python("cmrjax", name, folder)}
+    ours, rows = found["cmrjax"][1], []
+    if "stan" in peers:
+        by_metric, compiling, memory = stan_peer.run(name, model, [data] * (1 if name in SLOW else REPEATS), folder)
         runs = max(by_metric.values(), key=lambda own: rate(own, own[0][1]))
         found["Stan"] = (compiling + runs[0][0], runs, memory)
-    if "numpyro" in peers and name != "covariate":  # its default metric is diagonal
+        ours += in_python("cmrjax", name, folder, 1 + REPEATS)[1]  # either side of Stan, as a machine's speed drifts
+    if "numpyro" in peers:
         found["NumPyro"] = in_python("numpyro", name, folder)
     if "jags" in peers and name in LATENT:
-        import jags_peer
-
         seconds, draws, memory = jags_peer.run(name, data, folder)
         found["JAGS"] = (seconds, [(seconds, draws)], memory)
-    ours, rows = found["cmrjax"][1], []
     shared = next((list(runs[0][1]) for fitter, (_, runs, _) in found.items() if fitter != "cmrjax"), list(ours[0][1]))
     for fitter, (first, runs, memory) in found.items():
         labels = shared if fitter == "cmrjax" else list(runs[0][1])
@@ -103,16 +102,16 @@ def compare(name, peers, folder):
     return rows
 
 
-def sweep(peers, folder, replicates=1000, looped=12):
+def sweep(peers, folder, replicates=1000, looped=25):
     """A CJS replicate, simulation included, against a compiled Stan model in a loop over some of the same design."""
+    sets = [cmr.simulate(cmr.CJS(), seed=seed, **SWEEP) for seed in range(looped)]
+    if "stan" in peers:
+        stan_peer.prepare("sweep", cmr.CJS(), sets[0], folder)
     cmr.sweep(cmr.CJS(), {"a": SWEEP}, replicates=2, seed=0)
     seconds, study = timed(cmr.sweep, cmr.CJS(), {"a": SWEEP}, replicates=replicates, seed=1)
     ours = study.replicates.groupby("replicate").ess_bulk.min().sum() / seconds
     rows = [{"work": "sweep", "fitter": "cmrjax", "ESS/s": ours, "cmrjax ahead by": 1.0}]
     if "stan" in peers:
-        import stan_peer
-
-        sets = [cmr.simulate(cmr.CJS(), seed=seed, **SWEEP) for seed in range(looped)]
         by_metric = stan_peer.run("sweep", cmr.CJS(), sets, folder)[0].values()
         best = max(sum(smallest_ess(draws) for _, draws in runs) / sum(each for each, _ in runs) for runs in by_metric)
         rows.append({"work": "sweep", "fitter": "Stan", "ESS/s": best, "cmrjax ahead by": ours / best})
@@ -137,14 +136,12 @@ def chart(table, path):
 
 
 def main():
-    import jags_peer
-    import stan_peer
-
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--work", nargs="*", default=[*WORK, "sweep"], choices=[*WORK, "sweep"])
     parser.add_argument("--peers", nargs="*", default=["stan", "jags", "numpyro"], choices=["stan", "jags", "numpyro"])
     parser.add_argument("--keep", type=Path)
     parser.add_argument("--chart", type=Path)
+    parser.add_argument("--csv", type=Path)
     options = parser.parse_args()
     for name, peer in (("stan", stan_peer), ("jags", jags_peer)):
         if name in options.peers and not peer.installed():
@@ -162,6 +159,8 @@ def main():
     print(table.round(2).to_string(index=False, na_rep=""))
     if len(ahead := table.query("fitter == 'Stan' and work != 'sweep'")["cmrjax ahead by"]):
         print(f"Against Stan: geometric mean {np.exp(np.log(ahead).mean()):.2f}, least {ahead.min():.2f}")
+    if options.csv:
+        table.to_csv(options.csv, index=False)
     if options.chart:
         chart(table, options.chart)
 

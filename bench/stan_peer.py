@@ -85,22 +85,28 @@ def relabel(name, data, draws):
     return {key: special.logit(own) if "Intercept" in key else own for key, own in found.items()}
 
 
-def run(name, model, sets, folder, metrics=METRICS):
+def _in_r(program, jobs, folder):
+    files = [HERE / f"{program}.stan", folder / f"{program}.rds", folder / "jobs.json", folder / "stan.json"]
+    files[2].write_text(json.dumps(jobs, default=lambda array: array.tolist()))
+    memory = process(["Rscript", HERE / "run.R", *files])[2]
+    return json.loads(files[3].read_text()), memory
+
+
+def prepare(name, model, data, folder):
+    """Compile, in a process of its own, so that the C++ compiler's memory is not counted as Stan's."""
+    _in_r(inputs(name, model, data)[0], [], folder)
+
+
+def run(name, model, sets, folder):
     """Fit each data set under each metric. Returns the runs by metric, the seconds to compile, and peak memory."""
     prepared = [inputs(name, model, data) for data in sets]
     program, _, keep = prepared[0]
     jobs = [
         {"data": own, "keep": keep, "seed": seed + 1, "metric": metric, "cores": CORES}
-        for metric in metrics
+        for metric in METRICS
         for seed, (_, own, _) in enumerate(prepared)
     ]
-    (folder / "jobs.json").write_text(json.dumps(jobs, default=lambda array: array.tolist()))
-    files = [HERE / f"{program}.stan", folder / f"{program}.rds", folder / "jobs.json", folder / "stan.json"]
-    _, _, memory = process(["Rscript", HERE / "run.R", *files])
-    found = json.loads(files[-1].read_text())
+    found, memory = _in_r(program, jobs, folder)
     runs = [(each["seconds"] / min(CORES, 4), relabel(name, sets[0], each["draws"])) for each in found["results"]]
-    return (
-        {metric: runs[k * len(sets) : (k + 1) * len(sets)] for k, metric in enumerate(metrics)},
-        found["compile"],
-        memory,
-    )
+    by_metric = {metric: runs[k * len(sets) : (k + 1) * len(sets)] for k, metric in enumerate(METRICS)}
+    return by_metric, found["compile"], memory

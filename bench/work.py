@@ -2,7 +2,7 @@
 
 import os
 import subprocess
-import tempfile
+import sys
 import time
 from pathlib import Path
 
@@ -77,19 +77,24 @@ def load(name):
     return model, cmr.read(DATA / file, **options) if file and DATA.is_dir() else simulated()
 
 
+# A process's peak memory starts at that of its parent, so a small one stands between the benchmark and the command.
+_LAUNCHER = """
+import os, sys, time
+began = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print("\\n", time.perf_counter() - began, usage.ru_maxrss / 1024)
+sys.exit(bool(status))
+"""
+
+
 def process(command, folder=None, **environment):
-    """Run a command. Returns its output, its seconds, and its peak memory in MB."""
-    with tempfile.TemporaryFile("w+") as output:
-        began = time.perf_counter()
-        child = subprocess.Popen(
-            list(map(str, command)), stdout=output, stderr=output, cwd=folder, env=os.environ | environment
-        )
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - began
-        output.seek(0)
-        if status:
-            raise RuntimeError(f"{command} failed:\n{output.read()[-3000:]}")
-        return output.read(), seconds, usage.ru_maxrss / 1024
+    """Run a command. Returns its output, its seconds, and the peak memory in MB of its largest process."""
+    words = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(words, capture_output=True, text=True, cwd=folder, env=os.environ | environment)
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stdout[-1500:]}\n{done.stderr[-3000:]}")
+    output, seconds, memory = done.stdout.rsplit(" ", 2)
+    return output, float(seconds), float(memory)
 
 
 def timed(function, *arguments, **options):

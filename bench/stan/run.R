@@ -13,7 +13,7 @@ results <- lapply(fromJSON(paths[3], simplifyDataFrame = FALSE), function(job) {
                                    refresh = 0, control = list(metric = job$metric)))
   draws <- as.array(fit)
   names <- dimnames(draws)[[3]]
-  list(seconds = sum(get_elapsed_time(fit)), divergences = get_num_divergent(fit),
+  list(seconds = sum(get_elapsed_time(fit)),
        draws = sapply(names, function(name) t(draws[, , name]), simplify = FALSE))
 })
 write_json(list(compile = compiled$seconds, results = results), paths[4], auto_unbox = TRUE, digits = 8)
