@@ -102,17 +102,20 @@ def compare(name, peers, folder):
     return rows
 
 
-def sweep(peers, folder, replicates=1000, looped=25):
+def sweep(peers, folder, replicates=1000, looped=24):
     """A CJS replicate, simulation included, against a compiled Stan model in a loop over some of the same design."""
-    sets = [cmr.simulate(cmr.CJS(), seed=seed, **SWEEP) for seed in range(looped)]
-    if "stan" in peers:
-        stan_peer.prepare("sweep", cmr.CJS(), sets[0], folder)
+
+    def loop(seeds):
+        sets = [cmr.simulate(cmr.CJS(), seed=seed, **SWEEP) for seed in seeds]
+        return stan_peer.run("sweep", cmr.CJS(), sets, folder)[0] if "stan" in peers else {}
+
     cmr.sweep(cmr.CJS(), {"a": SWEEP}, replicates=2, seed=0)
+    before = loop(range(looped // 2))
     seconds, study = timed(cmr.sweep, cmr.CJS(), {"a": SWEEP}, replicates=replicates, seed=1)
+    by_metric = [before[metric] + runs for metric, runs in loop(range(looped // 2, looped)).items()]
     ours = study.replicates.groupby("replicate").ess_bulk.min().sum() / seconds
     rows = [{"work": "sweep", "fitter": "cmrjax", "ESS/s": ours, "cmrjax ahead by": 1.0}]
-    if "stan" in peers:
-        by_metric = stan_peer.run("sweep", cmr.CJS(), sets, folder)[0].values()
+    if by_metric:
         best = max(sum(smallest_ess(draws) for _, draws in runs) / sum(each for each, _ in runs) for runs in by_metric)
         rows.append({"work": "sweep", "fitter": "Stan", "ESS/s": best, "cmrjax ahead by": ours / best})
     return rows

@@ -24,10 +24,9 @@ def refined(factor: np.ndarray, z: np.ndarray, gradients: np.ndarray) -> np.ndar
         return factor * scale
     z, gradients = z / scale, gradients * scale
     ridge = np.eye(size) * (z**2).mean() * (1e-3 if count > 4 * size else 2) + 1e-12 * np.eye(size)
-    root = _power(gradients.T @ gradients + ridge, 0.5)
-    inverse = np.linalg.inv(root)
-    covariance = inverse @ _power(root @ (z.T @ z + ridge) @ root, 0.5) @ inverse
-    return (factor * scale) @ _power(covariance, 0.5)
+    root, inverse = _powers(gradients.T @ gradients + ridge, 0.5, -0.5)
+    (middle,) = _powers(root @ (z.T @ z + ridge) @ root, 0.5)
+    return (factor * scale) @ _powers(inverse @ middle @ inverse, 0.5)[0]
 
 
 def gaussian(z: np.ndarray, gradients: np.ndarray) -> bool:
@@ -47,6 +46,6 @@ def to_z(factor: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.linalg.solve(factor, x.T).T if factor.ndim == 2 else x / factor
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def _powers(matrix: np.ndarray, *exponents: float) -> list[np.ndarray]:
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ vectors.T
+    return [(vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ vectors.T for exponent in exponents]

@@ -89,15 +89,16 @@ class _Chains:
         for at in range(0, count, BUFFER):
             runs.append((yield from self.run(min(BUFFER, count - at), gain=10 if early else 5)))
         z, gradient, stats = (np.concatenate([run[k] for run in runs], 1) for k in range(3))
-        # A chain far below the best is in a mode with no mass worth having, or has not arrived: it starts again
-        # from another chain's past. Modes of comparable height stay, for R-hat to report.
-        level = stats[:, count // 2 :, _LP].mean(1)
-        good = early | (level > level.max() - 20 - 3 * np.sqrt(z.shape[2]))
-        self.x[~good] = metric.to_x(self.factor, z[level.argmax(), count // 2])
-        before, self.factor = (
-            self.factor,
-            metric.refined(self.factor, z[good, early * count // 3 :], gradient[good, early * count // 3 :]),
-        )
+        if early:
+            z, gradient = z[:, count // 3 :], gradient[:, count // 3 :]
+        else:
+            # A chain far below the best is in a mode with no mass worth having, or has not arrived: it starts again
+            # from another chain's past. Modes of comparable height stay, for R-hat to report.
+            level = stats[:, count // 2 :, _LP].mean(1)
+            good = level > level.max() - 20 - 3 * np.sqrt(z.shape[2])
+            self.x[~good] = metric.to_x(self.factor, z[level.argmax(), count // 2])
+            z, gradient = z[good], gradient[good]
+        before, self.factor = self.factor, metric.refined(self.factor, z, gradient)
         change = (
             np.linalg.svd(np.linalg.solve(before, self.factor), compute_uv=False)
             if before.ndim == 2
@@ -129,14 +130,16 @@ def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np
     for count in _MORE_WINDOWS if settings.warmup is None else ():
         if change > 1.5 + 2 * np.sqrt(3 * len(centre) / (settings.chains * chains.iteration)):  # more than noise
             change = yield from chains.window(count, early=False)
+    gaussian = False
     if settle:
         last = yield from chains.run(settle, gain=2.5)
-        if not metric.gaussian(last.z, last.gradient):
+        if not (gaussian := metric.gaussian(last.z, last.gradient)):
             chains.step_size = min(chains.step_size, _CAREFUL_STEP)
     warmup, middle = chains.iteration, time.perf_counter()
 
     runs: list[Run] = []
-    retries, thin, judged = _RETRIES * bool(settle), 1, settings.warmup is not None or settings.draws < 100
+    retries, thin = _RETRIES * bool(settle), 1
+    judged = gaussian or settings.warmup is not None or settings.draws < 100  # whether the thinning is decided
     while chains.drawn < thin * settings.draws:
         runs.append((yield from chains.run(min(BUFFER, thin * settings.draws - chains.drawn), sampling=True)))
         chains.drawn += runs[-1].z.shape[1]
