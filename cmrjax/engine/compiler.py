@@ -55,7 +55,7 @@ def program(
 def placement(devices: Sequence[Any]) -> Any:
     """Where arguments live: on the one device, or split by lane over several."""
     if len(devices) == 1:
-        return jax.sharding.SingleDeviceSharding(devices[0])
+        return jax.sharding.make_single_device_sharding(devices[0])
     return jax.sharding.NamedSharding(
         jax.sharding.Mesh(np.array(devices), ("lane",)), jax.sharding.PartitionSpec("lane")
     )
