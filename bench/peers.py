@@ -2,7 +2,7 @@
 
     python bench/peers.py [--work geese ...] [--peers stan ...] [--keep FOLDER] [--chart FILE] [--csv FILE]
 
-Prints each fitter's smallest bulk ESS per second, its time to a first result and its peak memory, and stops if a
+Prints each fitter's smallest bulk ESS per second, its time to a first result and its peak memory, and fails if a
 posterior differs from cmrjax's. `--keep` holds Stan's compiled models, with their compile times, between runs.
 """
 
@@ -18,7 +18,7 @@ import jags_peer
 import numpy as np
 import pandas as pd
 import stan_peer
-from work import CORES, DATA, SWEEP, WORK, load, process, smallest_ess, timed
+from work import AGREE, CORES, DATA, SWEEP, WORK, disagreement, load, process, smallest_ess, timed
 
 import cmrjax as cmr
 
@@ -58,14 +58,6 @@ def rate(runs, labels):
     )
 
 
-def disagreement(ours, theirs):
-    """The largest gap between two posterior means, in posterior sd; it must be within Monte Carlo error."""
-    gaps = {label: abs(own.mean() - ours[label].mean()) / ours[label].std() for label, own in theirs.items()}
-    if max(gaps.values()) > 4.5 * np.sqrt(1 / smallest_ess(theirs) + 1 / smallest_ess({k: ours[k] for k in theirs})):
-        raise SystemExit(f"The posteriors disagree: {gaps}")
-    return max(gaps.values())
-
-
 def compare(name, peers, folder):
     """A row per fitter. ESS is over the parameters that cmrjax and the peer both report."""
     model, data = load(name)
@@ -87,7 +79,7 @@ def compare(name, peers, folder):
     for fitter, (first, runs, memory) in found.items():
         labels = shared if fitter == "cmrjax" else list(runs[0][1])
         own = rate(runs, labels)
-        gap = disagreement(ours[0][1], {label: runs[0][1][label] for label in labels})
+        gap, errors = disagreement([draws for _, draws in ours], [draws for _, draws in runs], labels)
         rows.append(
             {
                 "work": name,
@@ -97,6 +89,7 @@ def compare(name, peers, folder):
                 "first result, s": first,
                 "peak MB": memory,
                 "gap, sd": gap,
+                "gap, MCSE": errors,
             }
         )
     return rows
@@ -162,6 +155,8 @@ def main():
     print(table.round(2).to_string(index=False, na_rep=""))
     if len(ahead := table.query("fitter == 'Stan' and work != 'sweep'")["cmrjax ahead by"]):
         print(f"Against Stan: geometric mean {np.exp(np.log(ahead).mean()):.2f}, least {ahead.min():.2f}")
+    if "gap, MCSE" in table and len(apart := table[table["gap, MCSE"] > AGREE]):
+        raise SystemExit(f"These posteriors differ from cmrjax's:\n{apart[['work', 'fitter']].to_string(index=False)}")
     if options.csv:
         table.to_csv(options.csv, index=False)
     if options.chart:

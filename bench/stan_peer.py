@@ -94,11 +94,14 @@ def _in_r(program, jobs, folder):
 
 def prepare(name, model, data, folder):
     """Compile, in a process of its own, so that the C++ compiler's memory is not counted as Stan's."""
-    _in_r(inputs(name, model, data)[0], [], folder)
+    program = inputs(name, model, data)[0]
+    if not (folder / f"{program}.rds").exists():
+        _in_r(program, [], folder)
 
 
 def run(name, model, sets, folder):
     """Fit each data set under each metric. Returns the runs by metric, the seconds to compile, and peak memory."""
+    prepare(name, model, sets[0], folder)
     prepared = [inputs(name, model, data) for data in sets]
     program, _, keep = prepared[0]
     jobs = [

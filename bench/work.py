@@ -12,6 +12,7 @@ import cmrjax as cmr
 
 DATA = Path(os.environ.get("CMRJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CORES = len(os.sched_getaffinity(0))
+AGREE = 4.5  # Monte Carlo standard errors; wide enough for the largest of a whole table's gaps
 SITES = {
     "phi": [0.65, 0.68, 0.67],
     "p": [0.47, 0.41, 0.34],
@@ -109,3 +110,18 @@ def smallest_ess(draws):
     from arviz_stats.base import array_stats
 
     return float(min(array_stats.ess(np.asarray(own), method="bulk") for own in draws.values()))
+
+
+def disagreement(ours, theirs, labels):
+    """The largest gap between posterior means over two lists of runs: in posterior sd, and in Monte Carlo errors.
+
+    The error is that of the mean itself. Bulk ESS is of ranks, and understates it several times for a long tail.
+    """
+    from arviz_stats.base import array_stats
+
+    gaps = []
+    for label in labels:
+        a, b = (np.concatenate([run[label] for run in runs]) for runs in (ours, theirs))
+        error = np.hypot(*(array_stats.mcse(own, method="mean") for own in (a, b)))
+        gaps.append(abs(a.mean() - b.mean()) / np.array([a.std(), error]))
+    return np.max(gaps, axis=0)
