@@ -85,8 +85,14 @@ def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Its CPU runtime otherwise steps through a loop operation by operation, which for a small model is ten times slower.
     Marking the call does what the XLA_FLAGS threshold for small loops does, without touching users' other programs.
     """
+
+    def using_all(leaves: list[Any], first: Any, *rest: Any) -> Any:
+        # The XLA of jax 0.10 aborts the process if it finds late that a kernel has no use for an argument.
+        touched = sum((leaf[(0,) * leaf.ndim] > 0).astype(first.dtype) for leaf in leaves if leaf.size)
+        return function(leaves, first + 0.0 * touched, *rest)
+
     return lambda *arguments: set_xla_metadata(
-        jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false"
+        jax.jit(using_all)(*arguments), xla_cpu_small_call="true", inlineable="false"
     )
 
 
