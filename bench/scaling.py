@@ -83,14 +83,16 @@ def animals():
     )
 
 
-def covariate_seconds(count):
-    return median_seconds(repeated((cmr.CJS("~ mass + mass2"), covariate_data(int(count))), repeats=1)[0])
+def covariate_fit(count):
+    return len(cmr.fit(cmr.CJS("~ mass + mass2"), covariate_data(int(count)), seed=1).summary())
 
 
 def covariates():
-    few, many = (own_process("covariate_seconds", count) for count in (3500, 35_000))
-    show("individual covariates: time for 35,000 animals, over 3,500", many[0] / few[0], "at most 12")
-    show("individual covariates: peak memory, likewise", many[2] / few[2], "at most 12")
+    jobs = ((cmr.CJS("~ mass + mass2"), covariate_data(count)) for count in (3500, 35_000))
+    few, many = map(median_seconds, repeated(*jobs, repeats=5))
+    show("individual covariates: time for 35,000 animals, over 3,500", many / few, "at most 12")
+    few, many = (own_process("covariate_fit", count)[2] for count in (3500, 35_000))
+    show("individual covariates: peak memory, likewise", many / few, "at most 12")
 
 
 def augment():

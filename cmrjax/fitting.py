@@ -12,6 +12,7 @@ import numpy as np
 from cmrjax._errors import ConvergenceWarning, InputError, fraction, whole
 from cmrjax._progress import Progress
 from cmrjax.binding import population
+from cmrjax.binding.blocks import in_blocks
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
 from cmrjax.data.pooling import Data
@@ -78,7 +79,7 @@ def fit(
                 return drivers.in_lanes(jobs, place, place.lanes(problem.workload(), chains), bar)
             return [drivers.in_threads(jobs[0], place, chains, bar)]
 
-        (found,) = sample([problem], [np.random.default_rng(seed)], settings, run)
+        (found,) = sample([problem], [np.random.default_rng(seed)], settings, run, place.vectorize)
     if isinstance(found, Exception):
         raise found
     augment = found.problem.target.augment
@@ -157,13 +158,16 @@ def sample(
     rngs: Sequence[np.random.Generator],
     settings: Settings,
     run: Callable[[Sequence[drivers.Job]], Sequence[Draws | Exception]],
+    vectorized: bool,
 ) -> list[Sampled | Exception]:
     """Sample each problem by `run`, and again with more augmentation where that is automatic and was too small."""
     results: dict[int, Sampled | Exception] = {}
     waiting, spent = dict(enumerate(problems)), [dict[str, float]() for _ in problems]
     for step in range(_AUGMENT_STEPS + 1):
         jobs = [
-            drivers.Job(p.target, schedule(p.design.centre, p.design.spread, settings, rngs[k]))
+            drivers.Job(
+                p.target if vectorized else in_blocks(p), schedule(p.design.centre, p.design.spread, settings, rngs[k])
+            )
             for k, p in waiting.items()
         ]
         for (k, problem), draws in zip(list(waiting.items()), run(jobs) if jobs else (), strict=True):

@@ -49,7 +49,10 @@ class Target:
 
     def matrices(self, values: Sequence[Array]) -> Matrices:
         """The model's matrices at these values."""
-        grids = self.grids(values)
+        return self.matrices_on(self.grids(values))
+
+    def matrices_on(self, grids: dict[str, Array]) -> Matrices:
+        """The model's matrices, from the parameters' grids."""
         move, see, first = build(self.process, grids, self.intervals)
         if self.process.arrive is None:
             return Matrices.of(move, see, first, self.surveyed)
@@ -75,6 +78,12 @@ class Target:
         at = self.transform.names.index(CAUGHT)
         return self.caught / self.transform.fillers[at](values[at], None)[0, 0]
 
+    def marked(self, m: Matrices) -> Array:
+        """What the animals that were caught add to the log-likelihood of one draw."""
+        assert self.route is not None
+        total = self.route(m)
+        return total if self.animals is None else (self.mixed(total, 1) * self.animals).sum()
+
     def never_caught(self, values: Sequence[Array], m: Matrices) -> Array:
         """What the animals never caught add to the log-likelihood, per draw."""
         if m.entry is None:
@@ -90,11 +99,8 @@ class Target:
 
     def log_likelihood(self, values: Sequence[Array]) -> Array:
         """The log-likelihood of one draw, by the fastest route."""
-        assert self.route is not None
         m = self.matrices(values)
-        total = self.route(m)
-        if self.animals is not None:
-            total = (self.mixed(total, 1) * self.animals).sum()
+        total = self.marked(m)
         return total + xp(total).sum(self.never_caught(values, m))
 
     def flat(self, x: Array) -> Array:

@@ -82,7 +82,8 @@ def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading
             return [drivers.in_turn(job, place, stop or threading.Event()) for job in jobs]
 
         rngs = [plan.rng(scenario, record["replicate"], f"fit {name}") for record, name, _, _ in fits]
-        for (record, name, _, truth), found in zip(fits, sample(problems, rngs, plan.settings, run), strict=True):
+        results = sample(problems, rngs, plan.settings, run, place.vectorize)
+        for (record, name, _, truth), found in zip(fits, results, strict=True):
             record["fits"][name] = _failure(found) if isinstance(found, Exception) else _summary(found, truth)
     return records
 
