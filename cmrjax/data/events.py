@@ -112,7 +112,7 @@ def _coded(index: np.ndarray, names: list[str]) -> Events:
 
 def _check_lengths(rows: Sequence[Any], where: Where) -> int:
     lengths = np.fromiter(map(len, rows), np.int64, len(rows))
-    limits.check("occasions", lengths.max())
+    limits.check("occasions", int(lengths.max()))
     values, counts = np.unique(lengths, return_counts=True)
     usual = int(lengths[0] if counts[values == lengths[0]] == counts.max() else values[counts.argmax()])
     if len(values) > 1:

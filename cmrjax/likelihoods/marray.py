@@ -113,7 +113,7 @@ class Encounters:
         never, since = tally((live, intervals, 1, units), last, row, state, time), None
         if tally.histories is None and units * intervals > 16 and m.move.shape[2] == m.miss.shape[1] == 1:
             filled = (never > 0).any(0)
-            if (depth := max(filled.sum(0).max(), 1)) <= 2:
+            if (depth := max(int(filled.sum(0).max()), 1)) <= 2:
                 since = filled.cumsum(0) >= np.arange(1, depth + 1)[:, None, None, None]
                 never = (np.diff(since, axis=1, prepend=False)[:, None] * never).sum(2)
         first_counts = _unless_certain(first, m.first, tally.varies[0])
