@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from oracle import TWO
 
 import cmrjax as cmr
 from cmrjax.binding import blocks
@@ -10,10 +11,8 @@ from cmrjax.binding.problem import Problem
 from cmrjax.likelihoods.forward import Filter
 from cmrjax.likelihoods.marray import Lags, Margins
 
-TWO = {"phi": [0.8, 0.6], "p": [0.7, 0.4], "psi": [[0.7, 0.3], [0.4, 0.6]]}
 
-
-def animals(model=None, values=None, releases=23, seed=1, levels=None, **options):
+def animals(model=None, values=None, releases=23, seed=1, levels=None):
     """Histories with removals and covariates; `x` takes only so many `levels`, if they are given."""
     rng = np.random.default_rng(seed)
     plain = cmr.simulate(
@@ -26,7 +25,7 @@ def animals(model=None, values=None, releases=23, seed=1, levels=None, **options
         "site": [f"s{k}" for k in rng.integers(20, size=count)],
     } | {f"w{t}": rng.normal(size=count) for t in range(1, 5)}
     freq = rng.choice([1, 2, -1], count, p=[0.7, 0.2, 0.1])
-    return cmr.Histories(plain.to_frame().ch, freq=freq, covariates=covariates, **options)
+    return cmr.Histories(plain.to_frame().ch, freq=freq, covariates=covariates)
 
 
 def two_studies(model=None, values=None):

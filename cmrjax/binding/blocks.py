@@ -54,11 +54,12 @@ def in_blocks(problem: Problem) -> Blocks | Target:
     widest = max(_CELLS // cells, _NARROWEST)
     if units <= 2 * widest or problem.population or (target.animals is not None and not isinstance(route, Filter)):
         return target
-    size = len(route) if isinstance(route, Filter) else units
+    owners = route.by_history(np.arange(units)) if isinstance(route, Filter) else np.arange(units)
+    size = len(owners)
     count = -(-size // widest)
     place = np.arange(count * -(-size // count)).reshape(count, -1)
     real, column = place < size, place % size  # the last block is filled up with columns that count for nothing
-    unit = np.resize(problem.pool.unit, size)[column] if isinstance(route, Filter) else column
+    unit = owners[column]
 
     def repeat(array: Any) -> Any:
         return jax.tree.map(lambda own: np.broadcast_to(own, (count, *own.shape)), array)
