@@ -15,6 +15,7 @@ import numpy as np
 
 Array = Any
 T = TypeVar("T")
+_PARTIAL_SUM = 4
 
 
 def static(**options: Any) -> Any:
@@ -69,9 +70,9 @@ def log_mean(log_values: Array, weights: Array, axis: int) -> Array:
     return lib.log((lib.exp(log_values - top) * weights).sum(axis)) + top.squeeze(axis)
 
 
-def bucket(size: int) -> int:
-    """Round a size up to 2 or 3 times a power of two, so that similar data share compiled code."""
-    step = 2 ** max((size - 1).bit_length() - 2, 0)
+def bucket(size: int, bits: int = 2) -> int:
+    """Round a size up to so many leading binary digits, so that similar data share compiled code."""
+    step = 2 ** max((size - 1).bit_length() - bits, 0)
     return -(-size // step) * step
 
 
@@ -104,13 +105,13 @@ def scan(
 
 @pytree
 class Gather:
-    """`values[index]`, with a gradient that is a gather too.
+    """`values[index]`, with a gradient that is made of gathers too.
 
     The usual gradient is a scatter, and one scatter stops XLA from compiling the sampler's loop as a whole.
     """
 
-    index: Array | None
-    inverse: Array | None
+    index: Array | None  # None where it would be 0, 1, 2, ...
+    inverse: tuple[Array, ...]  # each stage lists, row by row, what to add up from the stage before
     shape: tuple[int, ...] = static()
 
     @classmethod
@@ -118,44 +119,59 @@ class Gather:
         """Gather from `size` values. A negative index marks a place whose value will not matter."""
         flat = index.ravel()
         if len(flat) == size and (flat == np.arange(size)).all():
-            return cls(None, None, index.shape)
-        order = np.flatnonzero(flat >= 0)
-        order = order[np.argsort(flat[order], kind="stable")]
-        counts = np.bincount(flat[order], minlength=size)
-        width, inverse = bucket(int(counts.max(initial=1))), None
-        if size * width <= 4 * len(flat) + 4096:
-            inverse = np.full((size, width), len(flat), np.int32)
-            inverse[np.arange(width) < counts[:, None]] = order
-        return cls(np.maximum(flat, 0).astype(np.int32), inverse, index.shape)
+            return cls(index=None, inverse=(), shape=index.shape)
+        return cls(index=np.maximum(flat, 0).astype(np.int32), inverse=_stages(flat, size), shape=index.shape)
 
-    @property
-    def scatters(self) -> bool:
-        """Whether the index is so lopsided that its gradient is left to a scatter after all."""
-        return self.index is not None and self.inverse is None
+    def positions(self) -> np.ndarray:
+        """The index, in its own shape."""
+        flat = np.arange(np.prod(self.shape, dtype=int)) if self.index is None else self.index
+        return np.reshape(flat, self.shape)
 
     def __call__(self, values: Array) -> Array:
         """Index the first axis."""
         if self.index is not None:
             if xp(values, self.index) is np:
                 values = values[self.index]
-            elif isinstance(self.inverse, jax.Array):
+            elif isinstance(self.index, jax.Array):
                 values = _gather(values, self.index, self.inverse)
             else:
                 values = _take(values, self.index)
         return values.reshape(self.shape + values.shape[1:])
 
 
+def _stages(owners: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """Tables that add up the places of each owner. Where a few owners have most places, they go by partial sums."""
+    places = np.flatnonzero(owners >= 0)
+    places = places[np.argsort(owners[places], kind="stable")]
+    counts = np.bincount(owners[places], minlength=size)
+    width = bucket(int(counts.max(initial=1)))
+    if width <= _PARTIAL_SUM or size * width <= 3 * len(owners) + 2048:
+        table = np.full((size, width), len(owners), np.int32)
+        table[np.arange(width) < counts[:, None]] = places
+        return (table,)
+    rows = -(-counts // _PARTIAL_SUM)
+    table = np.full(bucket(int(rows.sum())) * _PARTIAL_SUM, len(owners), np.int32)
+    shift = _PARTIAL_SUM * (np.cumsum(rows) - rows) - (np.cumsum(counts) - counts)
+    table[np.arange(len(places)) + shift[owners[places]]] = places
+    table = table.reshape(-1, _PARTIAL_SUM)
+    row_owners = np.full(len(table), -1)
+    row_owners[: rows.sum()] = np.repeat(np.arange(size), rows)
+    return (table, *_stages(row_owners, size))
+
+
 _take = partial(jnp.take, axis=0, mode="clip")
 
 
 @jax.custom_vjp
-def _gather(values: Array, index: Array, inverse: Array) -> Array:
+def _gather(values: Array, index: Array, inverse: tuple[Array, ...]) -> Array:
     return _take(values, index)
 
 
-def _gather_back(inverse: Array, cotangent: Array) -> tuple[Array, None, None]:
-    padded = jnp.concatenate([cotangent, jnp.zeros_like(cotangent[:1])])
-    return _take(padded, inverse).sum(1), None, None
+def _gather_back(inverse: tuple[Array, ...], cotangent: Array) -> tuple[Array, None, None]:
+    for stage in inverse:
+        padded = jnp.concatenate([cotangent, jnp.zeros_like(cotangent[:1])])
+        cotangent = _take(padded, stage).sum(1)
+    return cotangent, None, None
 
 
 _gather.defvjp(lambda values, index, inverse: (_take(values, index), inverse), _gather_back)

@@ -1,6 +1,7 @@
 """A model and its data, checked and ready to evaluate."""
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -81,6 +82,15 @@ class Problem:
         """The forward filter over every distinct history."""
         return Filter.of(self.pool, len(self.process.codes))
 
+    def with_quadrature_for(self, sd: float) -> "Problem":
+        """A copy whose quadrature is sized for random effects of id with standard deviations up to `sd`."""
+        nodes, weights = quadrature.coarse_rule(len(self.target.nodes), self.calendar.count, sd)
+        if len(weights) >= len(self.target.weights):
+            return self
+        coarse = copy(self)
+        coarse.target = replace(self.target, nodes=dict(zip(self.target.nodes, nodes, strict=True)), weights=weights)
+        return coarse
+
     def matrices(self, values: np.ndarray) -> Matrices:
         """The matrices, with the draws on the node axis."""
         return self.target.matrices(self.design.split(values))
@@ -110,7 +120,7 @@ class Problem:
     def log_likelihood(self, values: np.ndarray) -> float:
         """The log-likelihood of one draw, by the forward filter."""
         m = self.matrices(values)
-        rest = self.target.never_caught(self.design.split(values), m)
+        rest = self.target.never_caught(self.design.split(values), m.entry)
         return float(self._filtered(self.filter, m, 1)[0] @ self.pool.weight + np.sum(rest))
 
     def released(self) -> np.ndarray:

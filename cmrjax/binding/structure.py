@@ -16,16 +16,21 @@ from cmrjax.likelihoods.marray import Reveal
 from cmrjax.models.base import Process
 
 
-def build(process: Process, grids: dict[str, Array], intervals: Array | None) -> tuple[Array, Array, Array]:
-    """The transition, observation and first-capture matrices from the parameters' grids.
-
-    Gives the grids their full state axes, and scales survival by the intervals, in place.
-    """
-    later = {}
+def scaled(process: Process, grids: dict[str, Array], intervals: Array | None) -> dict[str, Array]:
+    """The parameters' grids with their full state axes, and with survival raised to the power of the intervals."""
+    found = {}
     for spec in process.parameters:
         grid = grids[spec.name]
         grid = xp(grid).broadcast_to(grid, spec.sizes + grid.shape[-4:])
-        grids[spec.name] = grid = grid**intervals if spec.survival and intervals is not None else grid
+        found[spec.name] = grid**intervals if spec.survival and intervals is not None else grid
+    return found
+
+
+def build(process: Process, grids: dict[str, Array]) -> tuple[Array, Array, Array]:
+    """The transition, observation and first-capture matrices from the parameters' grids."""
+    grids, later = scaled(process, grids, None), {}
+    for spec in process.parameters:
+        grid = grids[spec.name]
         later[spec.name] = grid[..., 1:, :, :] if spec.at == "occasion" and grid.shape[-3] > 1 else grid
     step = SimpleNamespace(**later)
     return process.transition(step), process.observation(step), process.first(SimpleNamespace(**grids))[:, :, -1]
@@ -54,7 +59,7 @@ class Structure:
             base = rng.uniform(0.2, 0.45, (*sizes, 1, 1, 1, 1)) / (sizes[-1] if grid.spec.simplex == "state" else 1)
             known = grid.known[..., None, :]
             values[grid.spec.name] = np.where(np.isnan(known), base * (1 - 0.3 * nudged), known)
-        matrices = build(self.process, values, None)
+        matrices = build(self.process, values)
         changes = [abs(array - array[..., :1, :]) > 1e-11 for array in matrices]
         needed = self._needed(*(array[..., 0, :] for array in matrices))
         self.varies = (bool(changes[2].any()) or self.process.arrive is not None, bool(changes[1].any()))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cmrjax._arrays import Array, log_mean, pytree, safe_log, static, xp
-from cmrjax.binding.structure import build
+from cmrjax.binding.structure import build, scaled
 from cmrjax.design.design import Transform
 from cmrjax.likelihoods.entry import patterns
 from cmrjax.likelihoods.forward import Filter
@@ -37,7 +37,7 @@ class Target:
     @property
     def shape(self) -> tuple[int]:
         """The shape of the sampler's coordinates."""
-        return (sum(prior.size for prior in self.transform.priors if prior is not None),)
+        return (self.transform.size,)
 
     def grids(self, values: Sequence[Array]) -> dict[str, Array]:
         """The parameters on their grids."""
@@ -53,10 +53,19 @@ class Target:
 
     def matrices_on(self, grids: dict[str, Array]) -> Matrices:
         """The model's matrices, from the parameters' grids."""
-        move, see, first = build(self.process, grids, self.intervals)
+        grids = scaled(self.process, grids, self.intervals)
+        move, see, first = build(self.process, grids)
         if self.process.arrive is None:
             return Matrices.of(move, see, first, self.surveyed)
-        assert self.caught is not None
+        entry, caught_first = self.arrival(grids)
+        return Matrices.of(move, see, first * caught_first, self.surveyed, entry)
+
+    def arrival(self, grids: dict[str, Array]) -> tuple[Entry, Array]:
+        """How an open population enters, and the chance of a first capture at each (occasion, node, unit).
+
+        The grids have been `scaled`.
+        """
+        assert self.caught is not None and self.process.arrive is not None
         parts = (*self.process.arrive(SimpleNamespace(**grids), self.occasions), grids["p"][-1], grids["phi"][-1])
         batch = np.broadcast_shapes(self.caught.shape, *(each.shape[1:] for each in parts))
         lengths = (self.occasions, 1, self.occasions, self.occasions - 1)
@@ -64,7 +73,7 @@ class Target:
             xp(*parts).broadcast_to(each, (n, *batch)) for each, n in zip(parts, lengths, strict=True)
         )
         pattern = patterns(arrive, inclusion, p, phi, self.process.chain)
-        return Matrices.of(move, see, first * pattern[:-1], self.surveyed, Entry(arrive, p, phi, pattern[-1]))
+        return Entry(arrive=arrive, p=p, phi=phi, never=pattern[-1]), pattern[:-1]
 
     def mixed(self, by_node: Array, draws: int) -> Array:
         """Integrate logs (node, ...) over the random effects of id, leaving (draw, ...)."""
@@ -84,13 +93,13 @@ class Target:
         total = self.route(m)
         return total if self.animals is None else (self.mixed(total, 1) * self.animals).sum()
 
-    def never_caught(self, values: Sequence[Array], m: Matrices) -> Array:
+    def never_caught(self, values: Sequence[Array], entry: Entry | None) -> Array:
         """What the animals never caught add to the log-likelihood, per draw."""
-        if m.entry is None:
+        if entry is None:
             return 0.0
         assert self.caught is not None
-        lib, draws = xp(m.entry.never), values[0].shape[1]
-        blank = self.mixed(safe_log(m.entry.never), draws)
+        lib, draws = xp(entry.never), values[0].shape[1]
+        blank = self.mixed(safe_log(entry.never), draws)
         if self.augment is not None:
             return (self.augment * blank).sum(1)
         size = self.superpopulation(values)
@@ -101,7 +110,7 @@ class Target:
         """The log-likelihood of one draw, by the fastest route."""
         m = self.matrices(values)
         total = self.marked(m)
-        return total + xp(total).sum(self.never_caught(values, m))
+        return total + xp(total).sum(self.never_caught(values, m.entry))
 
     def flat(self, x: Array) -> Array:
         """The log-likelihood at the sampler's coordinates."""

@@ -28,6 +28,11 @@ class Transform:
     fillers: tuple[Filler, ...]
     names: tuple[str, ...] = static()
 
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return sum(prior.size for prior in self.priors if prior is not None)
+
     def values(self, x: Array) -> tuple[list[Array], Array]:
         """The labelled values at coordinates (coordinate, draw), and the log prior density."""
         ends = np.cumsum([0 if prior is None else prior.size for prior in self.priors])

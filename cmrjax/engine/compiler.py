@@ -96,11 +96,6 @@ def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
-def _scatters(density: Any) -> bool:
-    """Whether the gradient needs a scatter, which a single kernel cannot hold."""
-    return any(getattr(node, "scatters", False) for node in jax.tree.leaves(density, lambda n: hasattr(n, "scatters")))
-
-
 def _build(
     function: Any, density: Any, shapes: Sequence[tuple[int, ...]], lanes: int | None, devices: Sequence[Any]
 ) -> Any:
@@ -114,7 +109,7 @@ def _build(
             trees = jax.tree.structure((arguments, {})), jax.tree.structure(0)
             return serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
     result = None
-    if lanes is None and devices[0].platform == "cpu" and not _scatters(density):
+    if lanes is None and devices[0].platform == "cpu":
         with suppress(jax.errors.JaxRuntimeError):  # these are XLA's internals: if it refuses, the plain way works
             result = jax.jit(_as_one_kernel(program(function, density))).lower(*arguments).compile(_WHOLE)
     result = result or jax.jit(program(function, density, lanes, devices)).lower(*arguments).compile()

@@ -1,15 +1,16 @@
-"""Gauss-Hermite quadrature over the random effects of individuals."""
+"""Quadrature over the random effects of individuals."""
 
 from functools import lru_cache
 
 import numpy as np
 
 _REACH = 6.5  # nodes further out carry under 1e-10 of the weight
+_COARSE_REACH = 5.5
 
 
 @lru_cache(maxsize=32)
 def rule(dimensions: int, occasions: int, largest_sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes (dimension, node) and weights for a standard normal.
+    """Gauss-Hermite nodes (dimension, node) and weights for a standard normal.
 
     One history's likelihood narrows, in units of the normal, as 1 / (sd * sqrt(occasions)). The nodes are spaced to
     resolve it at the largest standard deviation allowed.
@@ -18,8 +19,24 @@ def rule(dimensions: int, occasions: int, largest_sd: float) -> tuple[np.ndarray
 
     spacing = min(0.5, 1 / largest_sd, 2.2 / (largest_sd * np.sqrt(occasions)))
     nodes, weights = roots_hermitenorm(int(np.ceil((np.pi / spacing) ** 2)))
-    nodes, weights = nodes[abs(nodes) <= _REACH], weights[abs(nodes) <= _REACH]
+    near = abs(nodes) <= _REACH
+    return _product(nodes[near], weights[near], dimensions, _REACH)
+
+
+def coarse_rule(dimensions: int, occasions: int, sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced nodes, good to about 1e-5 for each history up to this standard deviation.
+
+    The error of this rule for a peak of width w is 2 exp(-2 pi^2 w^2 / spacing^2), and the narrowest peak is that of
+    an animal with a chance of one half at every occasion.
+    """
+    spacing = min(1.25 / np.sqrt(1 + sd**2 * occasions / 4), 1 / sd)
+    nodes = spacing * np.arange(-int(_COARSE_REACH / spacing), int(_COARSE_REACH / spacing) + 1)
+    return _product(nodes, np.exp(-(nodes**2) / 2), dimensions, _COARSE_REACH)
+
+
+def _product(nodes: np.ndarray, weights: np.ndarray, dimensions: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rule in several dimensions, without the nodes beyond `reach`."""
     index = np.indices((len(nodes),) * dimensions).reshape(dimensions, -1)
-    index = index[:, (nodes[index] ** 2).sum(0) <= _REACH**2]
+    index = index[:, (nodes[index] ** 2).sum(0) <= reach**2]
     product = weights[index].prod(0)
     return nodes[index], product / product.sum()

@@ -178,7 +178,7 @@ class Simulator:
 def _first_captures(process: Process) -> tuple[dict[str | None, np.ndarray], list[Any]]:
     """The (state, event) pairs that a release under each name allows, and the names released by default."""
     move, _, first = build(
-        process, {spec.name: np.full((1,) * (len(spec.axes) + 4), 0.4) for spec in process.parameters}, None
+        process, {spec.name: np.full((1,) * (len(spec.axes) + 4), 0.4) for spec in process.parameters}
     )
     possible = first.reshape(*first.shape[:2], -1).any(2)
     possible &= process.joint | move.reshape(len(move), -1).any(1)[:, None]

@@ -1,0 +1,222 @@
+"""A model's matrices, evaluated once for each context that its formulas tell apart.
+
+The full grid has a place for every trap state, time and unit. With `bins(Age, 0, 1, 2)` and no effect of time, all those
+places hold just three different rows of the design. Here each parameter is computed on its distinct rows alone, and
+each matrix on the distinct combinations of the rows that enter it: its contexts.
+
+Grids keep their four last axes, so that a model's own functions serve unchanged. They now mean (draw, row, node, point).
+"""
+
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cmrjax._arrays import Array, Gather, complement, pytree, static, xp
+from cmrjax.binding.structure import build
+from cmrjax.data.factors import group_rows
+from cmrjax.design.layout import Filler
+from cmrjax.likelihoods.cutting import Entries
+from cmrjax.models.base import Process
+
+MATRICES = ("transition", "observation", "first")
+
+
+class Places(NamedTuple):
+    """Positions in the grid. For a step `time` is its interval, and for a first capture its occasion."""
+
+    trap: np.ndarray
+    time: np.ndarray
+    unit: np.ndarray
+
+
+class Source(NamedTuple):
+    """A parameter's filler on the full grid. Its unit axis runs over units, and within each over `points`."""
+
+    filler: Filler
+    labels: int  # the number of its values
+    points: int
+
+    def of_units(self, units: np.ndarray) -> "Source":
+        """The filler of just these units."""
+        return self._replace(filler=_map_arrays(self, lambda a: a[..., units if a.shape[-2] > 1 else [0], 0]))
+
+
+@pytree
+class Tables:
+    """From the parameters' values to the rows of the matrices."""
+
+    fillers: dict[str, Filler]  # on each parameter's distinct rows
+    intervals: dict[str, Array]  # by row, for the survivals, unless all are 1
+    rows: dict[str, dict[str, Gather | None]]  # by matrix and parameter, the row in each context; None if it has one
+    surveyed: Array | None  # in each context of the observation matrix
+    contexts: tuple[int, ...] = static()  # the number for each matrix
+    process: Process = static()
+
+    def __call__(self, values: Mapping[str, Array], nodes: Mapping[str, Array]) -> Entries:
+        """The matrices at values (label, draw), with the quadrature nodes of the parameters that have (1 | id)."""
+        grids = {}
+        for name, filler in self.fillers.items():
+            own, draws = values[name], values[name].shape[1]
+            lib = xp(own)
+            if name in nodes and draws > 1:
+                grid = filler(lib.repeat(own, len(nodes[name]), 1), lib.tile(nodes[name], draws))
+            else:
+                grid = filler(own, nodes.get(name))
+            *states, _, rows, _, points = grid.shape
+            grid = grid.reshape(*states, rows, min(draws, grid.shape[-2]), -1, points)
+            grids[name] = grid.swapaxes(-4, -3)
+        return self.entries(grids)
+
+    def probe(self) -> Entries:
+        """The matrices at arbitrary values, without their last axes. What is 0 or 1 there is so at all values."""
+        rng, grids = np.random.default_rng(0), {}
+        for spec in self.process.parameters:
+            if spec.name in self.fillers:
+                share = spec.sizes[-1] if spec.simplex == "state" else 1
+                grid = rng.uniform(0.2, 0.45, (*spec.sizes, 1, 1, 1, 1)) / share
+                if (known := self.fillers[spec.name].known) is not None:
+                    grid = np.where(known[..., None, :1] >= 0, known[..., None, :1], grid)
+                grids[spec.name] = grid
+        return Entries(*(table[..., 0, 0, 0] for table in self.entries(grids)))
+
+    def entries(self, grids: dict[str, Array]) -> Entries:
+        """The matrices, from the parameters on their rows."""
+        grids = grids | {name: grids[name] ** lengths for name, lengths in self.intervals.items()}
+        move, see, first = (self._matrix(name, grids) for name in MATRICES)
+        if self.surveyed is not None:
+            see = see * self.surveyed[:, None, None, None, None, None]
+        lib = xp(move, see, first)
+        events = lib.concatenate([complement(see.sum(2))[:, :, None], see], 2)
+        like = events.swapaxes(1, 2).reshape(-1, see.shape[1], *see.shape[3:])
+        return Entries(
+            move=move,
+            die=complement(move.sum(2)),
+            like=lib.concatenate([lib.ones_like(like[:1]), like]),
+            first=first.swapaxes(1, 2).reshape(-1, first.shape[1], *first.shape[3:]),
+        )
+
+    def _matrix(self, matrix: str, grids: dict[str, Array]) -> Array:
+        """(context, state, state or code, draw, node, point)."""
+        arguments = {}
+        for spec in self.process.parameters:
+            grid = grids[spec.name] if spec.name in self.rows[matrix] else np.full((1, 1, 1, 1), 0.5)
+            lib, rows = xp(grid), self.rows[matrix].get(spec.name)
+            if rows is not None and grid.shape[-3] > 1:
+                grid = lib.moveaxis(rows(lib.moveaxis(grid, -3, 0)), 0, -3)
+            arguments[spec.name] = lib.broadcast_to(grid, spec.sizes + grid.shape[-4:])
+        built = getattr(self.process, matrix)(SimpleNamespace(**arguments))
+        lib = xp(built)
+        built = lib.moveaxis(built, -3, 0)
+        return lib.broadcast_to(built, (self.contexts[MATRICES.index(matrix)], *built.shape[1:]))
+
+
+def find_contexts(
+    process: Process, sources: Mapping[str, Source], intervals: Array, surveyed: Array, steps: Places, firsts: Places
+) -> tuple[Tables, dict[str, np.ndarray]]:
+    """The tables for these steps and first captures, and by matrix the context of each.
+
+    `intervals` and `surveyed` are (interval, unit), with one column if all units agree.
+    """
+    enters = _parameters_by_matrix(process)
+    fillers, lengths = {}, {}
+    rows: dict[str, dict[str, np.ndarray]] = {matrix: {} for matrix in MATRICES}
+    for spec in process.parameters:
+        later = steps._replace(time=steps.time + (spec.at == "occasion"))
+        places = {matrix: firsts if matrix == "first" else later for matrix in MATRICES if spec.name in enters[matrix]}
+        if not places:
+            continue
+        everywhere = Places(*map(np.concatenate, zip(*places.values(), strict=True)))
+        scaled = spec.survival and (intervals != 1).any()
+        row, distinct = _distinct_rows(sources[spec.name], everywhere, intervals[None] if scaled else None)
+        fillers[spec.name] = _cut(sources[spec.name], distinct)
+        if scaled:
+            lengths[spec.name] = _at(intervals[None], distinct)[:, None, None]
+        ends = np.cumsum([len(each.time) for each in places.values()])
+        for matrix, own in zip(places, np.split(row, ends[:-1]), strict=True):
+            rows[matrix][spec.name] = own
+
+    was_surveyed = _at(surveyed[None], steps)
+    context, leaders, gathers = {}, {}, {}
+    for matrix, by_name in rows.items():
+        keys = [*by_name.values(), was_surveyed] if matrix == "observation" else [*by_name.values()]
+        context[matrix], leaders[matrix] = group_rows(keys, len((firsts if matrix == "first" else steps).time))
+        gathers[matrix] = {}
+        for name, row in by_name.items():
+            count = 1 + max(own[name].max() for own in rows.values() if name in own)
+            gathers[matrix][name] = Gather.of(row[leaders[matrix]], count) if count > 1 else None
+    tables = Tables(
+        fillers=fillers,
+        intervals=lengths,
+        rows=gathers,
+        surveyed=None if was_surveyed.all() else was_surveyed[leaders["observation"]],
+        contexts=tuple(len(leaders[matrix]) for matrix in MATRICES),
+        process=process,
+    )
+    return tables, context
+
+
+def _parameters_by_matrix(process: Process) -> dict[str, list[str]]:
+    """Give each parameter in turn two units, and see which matrices then have two."""
+    enters: dict[str, list[str]] = {matrix: [] for matrix in MATRICES}
+    for wide in process.parameters:
+        grids = {
+            spec.name: np.full((1,) * (len(spec.axes) + 3) + (2 if spec is wide else 1,), 0.4)
+            for spec in process.parameters
+        }
+        for matrix, built in zip(MATRICES, build(process, grids), strict=True):
+            if built.shape[-1] > 1:
+                enters[matrix].append(wide.name)
+    return enters
+
+
+def _map_arrays(source: Source, function: Callable[[np.ndarray], np.ndarray]) -> Filler:
+    """Apply a function to each of a filler's arrays, given to it as (..., trap, time, unit, point)."""
+    filler = source.filler
+    gathered = iter(filler.levels if hasattr(filler, "levels") else [source.labels])
+
+    def apply(node: Any) -> Any:
+        array = node.positions() if isinstance(node, Gather) else node
+        if array.shape[-1] == 1 or source.points == 1:
+            array = array[..., None]
+        else:
+            array = array.reshape(*array.shape[:-1], -1, source.points)
+            array = array[..., :1] if (array == array[..., :1]).all() else array
+        return Gather.of(function(array), next(gathered)) if isinstance(node, Gather) else function(array)
+
+    return jax.tree.map(apply, filler, is_leaf=lambda node: isinstance(node, Gather))
+
+
+def _at(array: np.ndarray, places: Places) -> np.ndarray:
+    """Index the last three axes, any of which may have size 1."""
+    return array[(..., *(np.minimum(index, size - 1) for index, size in zip(places, array.shape[-3:], strict=True)))]
+
+
+def _distinct_rows(source: Source, places: Places, also: np.ndarray | None) -> tuple[np.ndarray, Places]:
+    """Each place's row, and a place for each row. Places share a row if the filler's arrays, and `also`, agree there."""
+    keys = [] if also is None else [_at(also, places)]
+
+    def add_key(array: np.ndarray) -> np.ndarray:
+        shape = array.shape[-4:-1]
+        if (size := int(np.prod(shape))) > 1:
+            kind, _ = group_rows(np.moveaxis(array, -1, 0).reshape(-1, size), size)
+            keys.append(_at(kind.reshape(shape), places))
+        return array
+
+    _map_arrays(source, add_key)
+    row, leaders = group_rows(keys, len(places.time))
+    return row, Places(*(index[leaders] for index in places))
+
+
+def _cut(source: Source, places: Places) -> Filler:
+    """The filler at these places, which it lays along its time axis. Its unit axis then runs over the points."""
+
+    def take(array: np.ndarray) -> np.ndarray:
+        if np.prod(array.shape[-4:-1]) == 1:
+            return array[..., 0, :]
+        taken = np.moveaxis(_at(np.moveaxis(array, -1, 0), places), 0, -1)
+        return np.ascontiguousarray(taken[..., None, :, :])
+
+    return _map_arrays(source, take)
