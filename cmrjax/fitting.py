@@ -3,7 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,20 @@ import numpy as np
 from cmrjax._errors import ConvergenceWarning, InputError, fraction, whole
 from cmrjax._progress import Progress
 from cmrjax.binding import population
-from cmrjax.binding.blocks import in_blocks
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import EXACT, Route
 from cmrjax.data.pooling import Data
 from cmrjax.engine import devices, drivers
+from cmrjax.engine.chains import Settings
 from cmrjax.engine.optimise import Optimum, maximise
-from cmrjax.engine.schedule import Draws, Settings, schedule
 from cmrjax.models.base import Model
 from cmrjax.results.fit import Fit, Run
 from cmrjax.results.mle import MLE
 from cmrjax.results.result import Result
+from cmrjax.sampling import sample
 
 TARGET_ACCEPT = 0.9
-_AUGMENT_STEPS, _AUGMENT_FACTOR = 3, 4
 
 
 def fit(
@@ -50,7 +50,8 @@ def fit(
     chains, draws : int
         The number of chains, and of draws kept from each.
     warmup : int, optional
-        Iterations of tuning per chain. By default, as many as the tuning needs.
+        Iterations of tuning per chain. By default, as many as the tuning needs; chains that fall short of an ESS of
+        400 or an R-hat of 1.01 then also run up to 8 times as long, and are thinned to `draws`.
     seed : int, optional
         The same seed gives the same draws on the same machine and versions.
     device : {'cpu', 'gpu'}, optional
@@ -71,21 +72,24 @@ def fit(
     problem = Problem(model, data)
     if not problem.design.size:
         raise InputError("The model has nothing to estimate from these data: every value is fixed or never used.")
-    place = devices.choose(device, vectorize, problem.workload() * chains)
+    route = Route(problem)
+    place = devices.choose(device, vectorize, route.workload() * chains)
     with Progress(progress, "compiling", 1) as bar:
 
         def run(jobs: Sequence[drivers.Job]) -> list[Any]:
             if place.vectorize:
-                return drivers.in_lanes(jobs, place, place.lanes(problem.workload(), chains), bar)
+                return drivers.in_lanes(jobs, place, place.lanes(route.workload(), chains), bar)
             return [drivers.in_threads(jobs[0], place, chains, bar)]
 
-        (found,) = sample([problem], [np.random.default_rng(seed)], settings, run, place.vectorize)
+        (found,) = sample([route], [np.random.default_rng(seed)], settings, run, place.vectorize)
     if isinstance(found, Exception):
         raise found
     augment = found.problem.target.augment
     record = Run(seed, found.draws.warmup, found.draws.seconds, None if augment is None else augment.tolist())
     result = Fit(model, problem.sets, found.labelled, found.draws.stats, record)
     result._problem = found.problem
+    if found.checks is not None:
+        result._checks = found.checks
     _warn(result)
     return result
 
@@ -107,7 +111,8 @@ def mle(model: Model, data: Data, *, starts: int = 5, seed: int | None = 0) -> M
     ]:
         raise InputError(f"{effects[0]}, and mle integrates only random effects of id. Use cmr.fit, or a fixed effect.")
     if design.size:
-        optimum = maximise(problem.target, design.centre, design.spread, starts * (1 + problem.process.joint), rng)
+        density = Route(problem, EXACT).for_one_thread(blocks=False)
+        optimum = maximise(density, design.centre, design.spread, starts * (1 + problem.process.joint), rng)
     else:
         optimum = Optimum(
             design.centre, problem.log_likelihood(design.values(design.generic())), np.zeros((0, 0)), True, 1, 1
@@ -134,57 +139,17 @@ def likelihood(model: Model, data: Data) -> Callable[[Mapping[str, Any]], jax.Ar
     It takes the values as `log_likelihood` does, and its attribute `labels` lists them. Being part of your own JAX
     program, it computes in that program's precision: enable `jax_enable_x64` for float64.
     """
-    problems = {model: Problem(model, data)}
+    routes = {model: Route(Problem(model, data), EXACT)}
 
     def function(values: Mapping[str, Any]) -> jax.Array:
         variant = model._for_values(values) if isinstance(values, Mapping) else model
-        problem = problems[variant] = problems.get(variant) or Problem(variant, data)
-        return problem.target.log_likelihood(problem.design.split(jnp.asarray(population.values_of(problem, values))))
+        if variant not in routes:
+            routes[variant] = Route(Problem(variant, data), EXACT)
+        problem, density = routes[variant].problem, routes[variant].density
+        return density.log_likelihood(problem.design.split(jnp.asarray(population.values_of(problem, values))))
 
-    function.labels = problems[model].design.labels  # type: ignore[attr-defined]
+    function.labels = routes[model].problem.design.labels  # type: ignore[attr-defined]
     return function
-
-
-class Sampled(NamedTuple):
-    """A problem, as it was in the end, with its draws."""
-
-    problem: Problem
-    draws: Draws
-    labelled: dict[str, np.ndarray]
-
-
-def sample(
-    problems: Sequence[Problem],
-    rngs: Sequence[np.random.Generator],
-    settings: Settings,
-    run: Callable[[Sequence[drivers.Job]], Sequence[Draws | Exception]],
-    vectorized: bool,
-) -> list[Sampled | Exception]:
-    """Sample each problem by `run`, and again with more augmentation where that is automatic and was too small."""
-    results: dict[int, Sampled | Exception] = {}
-    waiting, spent = dict(enumerate(problems)), [dict[str, float]() for _ in problems]
-    for step in range(_AUGMENT_STEPS + 1):
-        jobs = [
-            drivers.Job(
-                p.target if vectorized else in_blocks(p), schedule(p.design.centre, p.design.spread, settings, rngs[k])
-            )
-            for k, p in waiting.items()
-        ]
-        for (k, problem), draws in zip(list(waiting.items()), run(jobs) if jobs else (), strict=True):
-            del waiting[k]
-            if isinstance(draws, Exception):
-                results[k] = draws
-                continue
-            spent[k] = {name: spent[k].get(name, 0) + seconds for name, seconds in draws.seconds.items()}
-            values = problem.design.values(draws.x.reshape(-1, problem.design.size).T)
-            labelled = population.reported(problem, values, rngs[k])
-            results[k] = Sampled(problem, draws._replace(seconds=spent[k]), labelled)
-            if problem.population and problem.model._options["augment"] is None and step < _AUGMENT_STEPS:
-                crowded = population.crowded(problem, labelled)
-                if crowded.any():
-                    augment = problem.target.augment * np.where(crowded, _AUGMENT_FACTOR, 1)
-                    waiting[k] = Problem(problem.model, problem.sets, augment)
-    return [results[k] for k in range(len(problems))]
 
 
 def checked_settings(chains: Any, draws: Any, warmup: Any, target_accept: Any = TARGET_ACCEPT) -> Settings:

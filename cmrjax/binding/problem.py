@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from cmrjax._arrays import Array, bucket
@@ -134,11 +133,6 @@ class Problem:
     def releases(self) -> float:
         """The number of releases."""
         return float(self.pool.weight @ self.released().sum(1))
-
-    def workload(self) -> int:
-        """Roughly how many numbers one gradient handles. It depends only on the shapes of the target's arrays."""
-        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.target))
-        return numbers * len(self.target.weights) + 20 * self.design.size
 
     def derived(self, labelled: Mapping[str, Array]) -> dict[str, Array]:
         """Quantities that are reported only when asked for by name."""

@@ -1,9 +1,9 @@
 """All of a model's parameters together."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,17 @@ from cmrjax.data.factors import Factor
 from cmrjax.design.fixing import completed, fix
 from cmrjax.design.grid import Grid
 from cmrjax.design.layout import Constant, Filler, Layout
-from cmrjax.design.priors import Prior
+from cmrjax.design.priors import Ascending, Coefficients, Prior
 from cmrjax.design.regression import Regression
 from cmrjax.design.saturated import Probabilities, Rows, Unlike
 from cmrjax.design.terms import Evaluator
+
+
+class Group(NamedTuple):
+    """The coordinates of one random effect's levels, and of the intercept to which they are added."""
+
+    levels: range
+    intercept: int | None
 
 
 @pytree
@@ -32,6 +39,30 @@ class Transform:
     def size(self) -> int:
         """The number of coordinates."""
         return sum(prior.size for prior in self.priors if prior is not None)
+
+    @property
+    def groups(self) -> list[Group]:
+        """The random effects of time and of groups."""
+        found = []
+        for start, prior in self._regressions():
+            intercept = None if prior.intercept is None else start + prior.intercept
+            first = start + prior.scalars.size
+            for _, count in prior.effects:
+                found.append(Group(levels=range(first, first + count), intercept=intercept))
+                first += count
+        return found
+
+    def deviations(self, x: Array) -> list[Array]:
+        """The standard deviation of each of `groups`, at coordinates (coordinate, draw)."""
+        return [sd for start, prior in self._regressions() if prior.effects for sd in prior.deviations(x[start:])]
+
+    def _regressions(self) -> Iterator[tuple[int, Coefficients]]:
+        start = 0
+        for prior in (prior for prior in self.priors if prior is not None):
+            inner = prior.inner if isinstance(prior, Ascending) else prior
+            if isinstance(inner, Coefficients):
+                yield start, inner
+            start += prior.size
 
     def values(self, x: Array) -> tuple[list[Array], Array]:
         """The labelled values at coordinates (coordinate, draw), and the log prior density."""

@@ -1,7 +1,7 @@
 """What every form of a parameter offers, and how its labelled values fill a grid."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import numpy as np
 
@@ -99,6 +99,13 @@ class Layout(ABC):
     def rows(self) -> Sequence[tuple[np.ndarray, np.ndarray, float]]:
         """Sums that the values must keep: the labels' positions, their multiplicities, and the total."""
         return ()
+
+    def steepness(self, covariates: Set[str]) -> np.ndarray:
+        """How directly each label sets the differences between animals.
+
+        It is 3 for the sd of (1 | id), 2 for a slope on these covariates, 1 for the intercept beside them, or else 0.
+        """
+        return np.zeros(len(self.labels))
 
 
 class Constant(Layout):

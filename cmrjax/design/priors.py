@@ -156,10 +156,16 @@ class Coefficients:
     matrix: Array  # from the standardised values to the reported ones
     offset: Array  # fixed values
     effects: tuple[tuple[int, int], ...] = static()  # for each grouping: the row of its sd, and its number of levels
+    intercept: int | None = static()  # its coordinate, if it has one
 
     @property
     def size(self) -> int:
         return self.scalars.size + sum(levels for _, levels in self.effects)
+
+    def deviations(self, x: Array) -> list[Array]:
+        """Each grouping's standard deviation."""
+        standard, _ = self.scalars(x[: self.scalars.size])
+        return [(self.matrix[row, :, None] * standard).sum(0) + self.offset[row] for row, _ in self.effects]
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         lib, at = xp(x, self.matrix), self.scalars.size

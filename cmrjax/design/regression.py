@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,6 +79,17 @@ class Regression(Layout):
             tuple(terms), tuple(effects), marked(grid.known), row, levels, self.individual, grid.spec.sum_axis,
             grid.used.ndim,
         )  # fmt: skip
+
+    def steepness(self, covariates: Set[str]) -> np.ndarray:
+        ranks = np.zeros(len(self.labels))
+        for k, column in enumerate(self._columns):
+            if any(covariates & set(part.variables) for part in column.term):
+                ranks[k] = 2
+        if self.individual:
+            ranks[len(self._columns)] = 3
+        if ranks.any() and self._columns and not self._columns[0].term:
+            ranks[0] = 1
+        return ranks
 
     def _cells(self, term: Term, grid: Grid, *also: np.ndarray) -> Cells:
         factors = [self.evaluator.factor(part, grid) for part in term]
@@ -176,7 +187,13 @@ class Regression(Layout):
         effects = tuple(
             (count + self.individual + k, len(cells.names)) for k, cells in enumerate(self._groupings.values())
         )
-        prior = Coefficients(Scalars.of([slots[k] for k in free]), matrix[:, free], offset, effects)
+        prior = Coefficients(
+            scalars=Scalars.of([slots[k] for k in free]),
+            matrix=matrix[:, free],
+            offset=offset,
+            effects=effects,
+            intercept=next((position for position, k in enumerate(free) if names[k] == intercept), None),
+        )
         self.prior, extra = prior, prior.size - len(free)
         self.random = extra + sum(k >= count + self.individual for k in free)
         centre = [

@@ -3,10 +3,13 @@
 They agree with ArviZ's, which takes longer to import than most fits take to run.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
+
+R_HAT, ESS = 1.01, 400  # the limits for a result to report
 
 
 def convergence(draws: np.ndarray, tails: bool = True) -> dict[str, np.ndarray]:
@@ -26,6 +29,12 @@ def convergence(draws: np.ndarray, tails: bool = True) -> dict[str, np.ndarray]:
                 ends = np.quantile(flat[rows], [0.05, 0.95], axis=1)[..., None, None]
                 found["ess_tail"][rows] = np.minimum(*(effective_size((split <= end) * 1.0) for end in ends))
     return found
+
+
+def by_label(labelled: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, dict[str, float]]:
+    """`ess_bulk` and `r_hat` for each label, whose draws have this shape (chain, draw)."""
+    found = convergence(np.array(list(labelled.values())).reshape(-1, *shape), tails=False)
+    return {name: dict(zip(labelled, found[name], strict=True)) for name in ("ess_bulk", "r_hat")}
 
 
 @lru_cache(maxsize=8)

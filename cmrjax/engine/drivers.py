@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from cmrjax._progress import Progress
-from cmrjax.engine import compiler, metric
+from cmrjax.engine import compiler, geometry, metric
+from cmrjax.engine.chains import NoStart, Round
 from cmrjax.engine.devices import Place, cores
 from cmrjax.engine.kernel import CONTROLS, Request, Run, advance
-from cmrjax.engine.schedule import Draws, NoStart, Round, Schedule
+from cmrjax.engine.schedule import Draws, Schedule
 
 FAILURES = (NoStart, np.linalg.LinAlgError)  # the ways in which one fit can fail, which must not end the others
 _PATIENCE = 0.5  # seconds that one call may take before runs are cut into shorter ones
@@ -37,7 +38,7 @@ def sampler(density: Any, place: Place, lanes: int | None = None) -> Any:
     """The compiled kernel for a density."""
     (size,) = density.shape
     slots = _slots(density) if lanes is None else 1
-    shapes = [(slots, size + CONTROLS), (size, size) if size <= metric.DENSE_UP_TO else (size,)]
+    shapes = [(slots, size + CONTROLS), geometry.packed_shape(density)]
     return compiler.compiled(advance, density, shapes, lanes, place.devices)
 
 
@@ -83,20 +84,20 @@ def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None
     plans: list[Any] = [next(job.schedule) for job in jobs]
     chains, leaves = len(plans[0].request.z), [jax.tree.leaves(job.density) for job in jobs]
     owners = np.resize(np.arange(len(jobs)).repeat(chains), (-(-len(jobs) * chains // lanes), lanes))
-    factors = np.stack([plan.request.factor for plan in plans])
+    geometries = np.stack([plan.request.geometry for plan in plans])
     with jax.enable_x64(True):
         data = [
             jax.device_put([np.stack(each) for each in zip(*(leaves[k] for k in batch), strict=True)], where)
             for batch in owners
         ]
         while active := [k for k, plan in enumerate(plans) if isinstance(plan, Round)]:
-            control = np.zeros((owners.size, CONTROLS + factors.shape[1]))
+            control = np.zeros((owners.size, CONTROLS + geometries.shape[2]))
             for k in active:
                 control[k * chains : (k + 1) * chains] = plans[k].request.packed(chains)
-                factors[k] = plans[k].request.factor
+                geometries[k] = plans[k].request.geometry
             rows: list[Any] = []
             for batch, resident, own in zip(owners, data, control.reshape(*owners.shape, 1, -1), strict=True):
-                rows += list(np.asarray(kernel(resident, own, factors[batch]))[:, 0]) if own.any() else [None] * lanes
+                rows += list(np.asarray(kernel(resident, own, geometries[batch]))[:, 0]) if own.any() else [None] * lanes
             if bar is not None:
                 bar.update(min(plans[k].done for k in active))
             for k in active:
@@ -145,7 +146,7 @@ class _Runner:
         count = min(request.length, max(1, int(_PATIENCE / (chains * self.pace + 1e-9))))
         with jax.enable_x64(True):
             rows = np.asarray(
-                self.kernel(self.leaves, request._replace(length=count).packed(self.slots), request.factor)
+                self.kernel(self.leaves, request._replace(length=count).packed(self.slots), request.geometry)
             )
         # A call of no iterations takes one gradient, where an iteration before any tuning takes many.
         self.pace = (time.perf_counter() - began) / (chains * (count or 0.05))

@@ -1,15 +1,17 @@
 """The one compiled function of a fit: a run of BlackJAX NUTS iterations, with or without step-size adaptation.
 
 Warm-up windows and sampling all call it, with different arguments, so that it is compiled once. It works in whitened
-coordinates z, where x = factor @ z, so that its own metric is the identity and its loop needs no linear solve.
+coordinates z (see `geometry`), so that its own metric is the identity and its loop needs no linear solve.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cmrjax.engine import geometry
 from cmrjax.engine.randomness import key_of
 
 BUFFER = 250  # the most iterations of a chain in one call
@@ -39,6 +41,11 @@ class Run(NamedTuple):
         size, end = (rows.shape[2] - len(STATS) - len(TUNING)) // 2, -len(TUNING)
         return cls(rows[..., :size], rows[..., size : 2 * size], rows[..., 2 * size : end], rows[..., end:])
 
+    @classmethod
+    def joined(cls, runs: Sequence["Run"]) -> "Run":
+        """Runs one after another."""
+        return cls(*(np.concatenate(parts, 1) for parts in zip(*runs, strict=True)))
+
 
 class Request(NamedTuple):
     """`length` iterations of each chain, numbered from `start`. One takes its randomness from `key` and its number."""
@@ -46,14 +53,14 @@ class Request(NamedTuple):
     z: np.ndarray  # this and the next two have a row per chain
     key: np.ndarray
     tuning: np.ndarray
-    factor: np.ndarray  # a matrix, or the diagonal of one
+    geometry: np.ndarray  # packed
     start: int
     length: int
     target: float  # the acceptance rate to adapt the step size to
     gain: float  # how strongly to adapt; 0 holds the step size
 
     def packed(self, slots: int) -> np.ndarray:
-        """All but the factor as one array, since each argument costs time in every call. Spare slots are zeros."""
+        """All but the geometry as one array, since each argument costs time in every call. Spare slots are zeros."""
         control, chains = np.zeros((slots, CONTROLS + self.z.shape[1])), len(self.z)
         control[:chains, :4] = self.start, self.length + 1, self.target, self.gain
         control[:chains, 4:] = np.concatenate([self.key, self.tuning, self.z], 1)
@@ -71,7 +78,7 @@ class Request(NamedTuple):
         )
 
 
-def advance(density: Any, control: jax.Array, factor: jax.Array) -> jax.Array:
+def advance(density: Any, control: jax.Array, packed_geometry: jax.Array) -> jax.Array:
     """Carry out a packed `Request`, one chain after another, and return a packed `Run`."""
     from blackjax.mcmc import hmc, metrics, nuts
     from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
@@ -80,7 +87,7 @@ def advance(density: Any, control: jax.Array, factor: jax.Array) -> jax.Array:
     kernel, adapt = nuts.build_kernel(), dual_averaging(gamma=1.0)[1]
 
     def log_density(z: jax.Array) -> jax.Array:
-        return density((factor * z).sum(1) if factor.ndim == 2 else factor * z)
+        return geometry.log_density(density, packed_geometry, z)
 
     def begin(own: jax.Array) -> tuple[Any, jax.Array]:
         z = own[CONTROLS:]
@@ -114,6 +121,6 @@ def advance(density: Any, control: jax.Array, factor: jax.Array) -> jax.Array:
         row = jnp.concatenate([state.position, state.logdensity_grad, tail, tuning])
         return state, tuning, jax.lax.dynamic_update_slice(rows, row[None, None], (chain, i, 0 * i))
 
-    rows = jnp.zeros((len(control), BUFFER + 1, 2 * len(factor) + len(STATS) + len(TUNING)))
+    rows = jnp.zeros((len(control), BUFFER + 1, 2 * density.shape[0] + len(STATS) + len(TUNING)))
     total = control[:, 1].sum().astype(jnp.int32)
     return jax.lax.fori_loop(jnp.int32(0), total, iterate, (*begin(control[0]), rows))[2]

@@ -1,45 +1,51 @@
-"""The course of one fit: dispersed starts, warm-up, and sampling.
-
-`schedule` is a generator that yields a `Request` for all chains and is sent their `Run`. It neither knows nor cares
-whether threads or one vectorised call carry them out, or whether other fits share that call.
-"""
+"""The course of one fit: dispersed starts, warm-up, and sampling until the draws are good enough."""
 
 import time
-from collections.abc import Generator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from cmrjax.engine import metric
-from cmrjax.engine.diagnostics import convergence, effective_size
-from cmrjax.engine.kernel import BUFFER, NOWHERE, STATS, TUNING, Request, Run, tuning_at
+from cmrjax.engine.centring import Hierarchy
+from cmrjax.engine.chains import Chains, Settings, Steps
+from cmrjax.engine.diagnostics import ESS, R_HAT, convergence
+from cmrjax.engine.geometry import Geometry
+from cmrjax.engine.kernel import BUFFER, STATS, Run
 
-_LP, _DIVERGED, _STEPS = (STATS.index(name) for name in ("lp", "diverging", "n_steps"))
-_AVERAGE = TUNING.index("log_x_avg")
+MOST_THIN = 8  # iterations for each draw kept
+_DIVERGED, _STEPS = STATS.index("diverging"), STATS.index("n_steps")
 _WINDOWS = (10, 15, 25, 50, 75)
+_EARLY = 3  # windows in which the chains are still arriving
+_RECENTRE_BEFORE = (2, 4)  # windows
 _MORE_WINDOWS = (125, 250, 250)
 _SETTLE = 50
-_RETRIES, _SHRINK = 2, 0.6
+_RETRIES, _SHRINK = 3, 0.6
 # Acceptance judges a step size by the bulk of a posterior, and one that suits the bulk cannot enter a narrowing tail.
 # This is about the smallest with which seven steps still make half an orbit, and so costs no more gradients.
 _CAREFUL_STEP = 0.48
-_POOR, _MOST_THIN = 0.16, 4  # effective draws per iteration
-_COSTLY = 64  # gradients per iteration past which the user decides whether to wait for more
+_POOR = 0.16  # effective draws for each draw kept
+_ENOUGH_TO_JUDGE = 2000  # draws in all; with fewer, even independent ones often miss the limits on R-hat and ESS
+_MOST_GRADIENTS = 512  # for each draw kept; past this, the user decides whether to wait
+_SEPARATE = 1.5  # an R-hat that shows separate modes, which more draws will not mend
 
 
-@dataclass(frozen=True)
-class Settings:
-    """With `warmup` None, warm-up lasts until the metric settles, and slow chains run longer and are thinned."""
+class Referee:
+    """What the caller can say of draws (chain, draw, coordinate) while a fit runs."""
 
-    chains: int
-    draws: int
-    warmup: int | None
-    target_accept: float
+    def suits(self, x: np.ndarray) -> bool:
+        """Whether the density is accurate enough where warm-up has ended. If not, the schedule stops there."""
+        return True
+
+    def convergence(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """`ess_bulk` and `r_hat` of whatever will be reported."""
+        return convergence(np.ascontiguousarray(x.transpose(2, 0, 1)), tails=False)
 
 
 class Draws(NamedTuple):
-    """Coordinates (chain, draw, coordinate), and the sampler's statistics (chain, draw)."""
+    """Coordinates (chain, draw, coordinate), and the sampler's statistics (chain, draw).
+
+    A fit that its referee stopped has no statistics, and `x` holds the end of its warm-up.
+    """
 
     x: np.ndarray
     stats: dict[str, np.ndarray]
@@ -47,130 +53,103 @@ class Draws(NamedTuple):
     seconds: dict[str, float]
 
 
-class Round(NamedTuple):
-    """What the chains should do next, and the share of the whole fit that is done after it."""
-
-    request: Request
-    done: float
-    sampling: bool
+Schedule = Steps[Draws]
 
 
-Schedule = Generator[Round, Run, Draws]
-
-
-class NoStart(RuntimeError):
-    """The density is not finite anywhere near the starting region."""
-
-
-class _Chains:
-    """The chains' positions, and the tuning that they share."""
-
-    def __init__(self, centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np.random.Generator) -> None:
-        self.settings, self.keys = settings, rng.integers(2**32, size=(settings.chains, 2))
-        self.x = centre + spread * rng.uniform(-1, 1, (settings.chains, len(centre)))
-        self.factor = metric.initial(np.ones(len(centre)), np.zeros((1, len(centre))))
-        self.step_size, self.iteration, self.drawn = 0.5 / len(centre) ** 0.25, 0, 0
-        self.expected = sum(_WINDOWS) + _SETTLE if settings.warmup is None else settings.warmup
-
-    def run(self, count: int, gain: float = 0.0, sampling: bool = False) -> Generator[Round, Run, Run]:
-        """Advance every chain. Returns their run, without the starting points unless `count` is 0."""
-        z, tuning = metric.to_z(self.factor, self.x), tuning_at(self.step_size)[None].repeat(len(self.x), 0)
-        request = Request(z, self.keys, tuning, self.factor, self.iteration, count, self.settings.target_accept, gain)
-        done = self.expected + self.drawn + count if sampling else min(self.iteration + count, self.expected)
-        run = yield Round(request, min(done / (self.expected + self.settings.draws), 1), sampling)
-        self.x, self.iteration = metric.to_x(self.factor, run.z[:, -1]), self.iteration + count
-        if gain:
-            self.step_size = float(np.exp(run.tuning[:, -1, _AVERAGE].mean()))
-        return Run(*(each[:, count > 0 :] for each in run))
-
-    def window(self, count: int, early: bool) -> Generator[Round, Run, float]:
-        """Adapt the step size, then the metric. Returns the factor by which the metric changed most."""
-        runs = []
-        for at in range(0, count, BUFFER):
-            runs.append((yield from self.run(min(BUFFER, count - at), gain=10 if early else 5)))
-        z, gradient, stats = (np.concatenate([run[k] for run in runs], 1) for k in range(3))
-        if early:
-            z, gradient = z[:, count // 3 :], gradient[:, count // 3 :]
-        else:
-            # A chain far below the best is in a mode with no mass worth having, or has not arrived: it starts again
-            # from another chain's past. Modes of comparable height stay, for R-hat to report.
-            level = stats[:, count // 2 :, _LP].mean(1)
-            good = level > level.max() - 20 - 3 * np.sqrt(z.shape[2])
-            self.x[~good] = metric.to_x(self.factor, z[level.argmax(), count // 2])
-            z, gradient = z[good], gradient[good]
-        before, self.factor = self.factor, metric.refined(self.factor, z, gradient)
-        change = (
-            np.linalg.svd(np.linalg.solve(before, self.factor), compute_uv=False)
-            if before.ndim == 2
-            else self.factor / before
-        )
-        most = float(np.exp(abs(np.log(change)).max()))
-        if most > 3:
-            self.step_size = 0.8 / z.shape[2] ** 0.25
-        return most
-
-
-def schedule(centre: np.ndarray, spread: np.ndarray, settings: Settings, rng: np.random.Generator) -> Schedule:
-    """Warm up, then sample. After a divergence, sampling starts again with a smaller step size, twice at most."""
-    began, chains = time.perf_counter(), _Chains(centre, spread, settings, rng)
-    for attempt in range(1, 31):
-        start = yield from chains.run(0)
-        lost = (start.stats[:, 0, _LP] <= NOWHERE) | ~np.isfinite(start.gradient[:, 0]).all(1)
-        if not lost.any():
-            break
-        chains.x[lost] = centre + spread * rng.uniform(-1, 1, chains.x[lost].shape) * 0.8**attempt
-    else:
-        raise NoStart("The log density is not finite at any starting point. Check the priors and fixed values.")
-    chains.factor = metric.initial(spread, start.gradient[:, 0])
-
+def schedule(
+    centre: np.ndarray,
+    spread: np.ndarray,
+    settings: Settings,
+    rng: np.random.Generator,
+    hierarchy: Hierarchy | None = None,
+    referee: Referee | None = None,
+) -> Schedule:
+    """Warm up, then sample. After a divergence, sampling starts again with a smaller step size, a few times at most."""
+    began, referee = time.perf_counter(), referee or Referee()
     windows, settle = _plan(settings.warmup)
-    change = 1.0
-    for number, count in enumerate(windows):
-        change = yield from chains.window(count, early=number < 3)
-    for count in _MORE_WINDOWS if settings.warmup is None else ():
-        if change > 1.5 + 2 * np.sqrt(3 * len(centre) / (settings.chains * chains.iteration)):  # more than noise
-            change = yield from chains.window(count, early=False)
-    gaussian = False
-    if settle:
-        last = yield from chains.run(settle, gain=2.5)
-        if not (gaussian := metric.gaussian(last.z, last.gradient)):
-            chains.step_size = min(chains.step_size, _CAREFUL_STEP)
-    warmup, middle = chains.iteration, time.perf_counter()
+    chains = Chains(Geometry.identity(len(centre), hierarchy), settings, sum(windows) + settle, rng)
+    yield from chains.start(centre, spread)
+    gaussian = yield from _warm_up(chains, windows, settle)
+    warmup_seconds = time.perf_counter() - began
+    if settings.warmup is None and not referee.suits(chains.recent):
+        return Draws(x=chains.recent, stats={}, warmup=chains.iteration, seconds={"warmup": warmup_seconds})
 
-    runs: list[Run] = []
-    retries, thin = _RETRIES * bool(settle), 1
-    judged = gaussian or settings.warmup is not None or settings.draws < 100  # whether the thinning is decided
-    while chains.drawn < thin * settings.draws:
-        runs.append((yield from chains.run(min(BUFFER, thin * settings.draws - chains.drawn), sampling=True)))
-        chains.drawn += runs[-1].z.shape[1]
-        if retries and runs[-1].stats[..., _DIVERGED].any():
-            runs, retries, chains.drawn, chains.step_size = [], retries - 1, 0, chains.step_size * _SHRINK
-            warmup, middle = chains.iteration, time.perf_counter()
-        elif chains.drawn == settings.draws and not judged:
-            thin, judged = (
-                _thinning(metric.to_x(chains.factor, np.concatenate([run.z for run in runs], 1)), runs[-1]),
-                True,
-            )
-    z, table = (np.concatenate([run[k] for run in runs], 1) for k in (0, 2))
-    diverged = table[..., _DIVERGED].reshape(len(table), -1, thin).any(2)
-    z, table = z[:, thin - 1 :: thin], table[:, thin - 1 :: thin]
-    table[..., _DIVERGED] = diverged
+    retries = _RETRIES if settle else 0
+    while True:
+        warmup, began = chains.iteration, time.perf_counter()
+        found = yield from _sample(chains, referee, gaussian, stop_at_divergence=retries > 0)
+        if found is not None:
+            seconds = {"warmup": warmup_seconds, "sample": time.perf_counter() - began}
+            return Draws(x=found[0], stats=_named(found[1], chains.step_size), warmup=warmup, seconds=seconds)
+        warmup_seconds += time.perf_counter() - began
+        chains.step_size *= _SHRINK
+        retries -= 1
+
+
+def _warm_up(chains: Chains, windows: list[int], settle: int) -> Steps[bool]:
+    """Tune the chains. Returns whether the posterior looks Gaussian."""
+    change, settings, size = 1.0, chains.settings, chains.x.shape[1]
+    for number, count in enumerate(windows):
+        if number in _RECENTRE_BEFORE:
+            yield from chains.recentre()
+        change = yield from chains.window(count, early=number < _EARLY)
+    for count in _MORE_WINDOWS if settings.warmup is None else ():
+        noise = 1.5 + 2 * np.sqrt(3 * size / (settings.chains * chains.iteration))
+        if change > noise:
+            yield from chains.recentre()
+            change = yield from chains.window(count, early=False)
+    if not settle:
+        return False
+    last = yield from chains.run(settle, gain=2.5)
+    gaussian = metric.gaussian(last.z, last.gradient)
+    if not gaussian:
+        chains.step_size = min(chains.step_size, _CAREFUL_STEP)
+    return gaussian
+
+
+def _sample(
+    chains: Chains, referee: Referee, gaussian: bool, stop_at_divergence: bool
+) -> Steps[tuple[np.ndarray, np.ndarray] | None]:
+    """The draws and their statistics, or None at a divergence. Chains that fall short run longer, and are thinned."""
+    settings, thin, z, stats = chains.settings, 1, list[np.ndarray](), list[np.ndarray]()
+    few = settings.chains * settings.draws < _ENOUGH_TO_JUDGE
+    judged = settings.warmup is None and settings.draws >= 100 and not (few and gaussian)
+    chains.drawn = 0
+    while True:
+        while chains.drawn < thin * settings.draws:
+            run: Run = yield from chains.run(min(BUFFER, thin * settings.draws - chains.drawn), sampling=True)
+            if stop_at_divergence and run.stats[..., _DIVERGED].any():
+                return None
+            z.append(run.z)
+            stats.append(run.stats)
+            chains.drawn += run.z.shape[1]
+        x = chains.geometry.to_x(np.concatenate(z, 1)[:, thin - 1 :: thin])
+        table = np.concatenate(stats, 1)
+        wanted = _thinning(referee.convergence(x), thin, x.shape[0] * x.shape[1]) if judged else thin
+        wanted = min(wanted, MOST_THIN, int(_MOST_GRADIENTS / table[..., _STEPS].mean()))
+        if wanted <= thin:
+            kept = table[:, thin - 1 :: thin].copy()
+            kept[..., _DIVERGED] = table[..., _DIVERGED].reshape(len(table), -1, thin).any(2)
+            return x, kept
+        thin = wanted
+
+
+def _thinning(checks: dict[str, np.ndarray], thin: int, draws: int) -> int:
+    """The iterations to run for each draw kept, given the checks of so many draws at the present thinning."""
+    ess, r_hat = np.nanmin(checks["ess_bulk"], initial=np.inf), np.nanmax(checks["r_hat"], initial=1)
+    many = draws >= _ENOUGH_TO_JUDGE
+    least = max(_POOR * draws, ESS) if many else _POOR * draws
+    if r_hat > _SEPARATE:
+        return thin
+    if ess < least:
+        return int(np.ceil(thin * min(1.5 * least / ess, 4)))
+    return 2 * thin if many and r_hat > R_HAT else thin
+
+
+def _named(table: np.ndarray, step_size: float) -> dict[str, np.ndarray]:
     kinds = {"diverging": bool, "n_steps": int, "tree_depth": int}
     stats: dict[str, np.ndarray] = {name: table[..., k].astype(kinds.get(name, float)) for k, name in enumerate(STATS)}
-    stats["step_size"] = np.full(table.shape[:2], chains.step_size)
-    seconds = {"warmup": middle - began, "sample": time.perf_counter() - middle}
-    return Draws(metric.to_x(chains.factor, z), stats, warmup, seconds)
-
-
-def _thinning(x: np.ndarray, last: Run) -> int:
-    """How many iterations to run per draw kept, so that slowly mixing chains still give a usable sample."""
-    x, total = np.ascontiguousarray(x.transpose(2, 0, 1)), x.shape[0] * x.shape[1]
-    with np.errstate(all="ignore"):
-        suspects = x[effective_size(x) < 2 * _POOR * total] if x.shape[1] > 1 else x  # quicker than ranking them all
-    share = convergence(suspects, tails=False)["ess_bulk"].min() / total if len(suspects) else 1.0
-    if not share < _POOR or last.stats[..., _STEPS].mean() > _COSTLY:
-        return 1
-    return int(min(np.ceil(2 * _POOR / share), _MOST_THIN))
+    return stats | {"step_size": np.full(table.shape[:2], step_size)}
 
 
 def _plan(warmup: int | None) -> tuple[list[int], int]:

@@ -53,21 +53,24 @@ def patterns(arrive: Array, inclusion: Array, p: Array, phi: Array, chain: bool)
     def add(total: Array, term: Array) -> tuple[Array, Array]:
         return total + term, total
 
-    # Given entry at e (first axis), the log chance of each pattern (second axis).
     never = scan(step, jnp.zeros(p.shape[1:]), (unseen, 1 - p - unseen), count, reverse=True)[1]
     waited = scan(add, jnp.zeros(p.shape[1:]), (safe_log(unseen),), count)[1]
-    caught = jnp.where(np.tri(count, dtype=bool).T[..., None, None], waited + safe_log(p) - waited[:, None], _NEVER)
-    table = jnp.concatenate([caught, safe_log(never)[:, None]], 1)
-    outside = np.where(np.arange(count + 1) == count, 0, _NEVER)
-    density = jax.vmap(_one_animal(chain), (None, None, 1, 0))
-    for _ in ("node", "unit"):
-        density = jax.vmap(density, (-1, -1, -1, None), -1)
-    return jnp.exp(density(arrive, inclusion[0], table, outside))
+    one_animal = _one_animal(chain)
+
+    def log_patterns(arrive: Array, inclusion: Array, p: Array, waited: Array, never: Array) -> Array:
+        # The log chance of a first capture at t (first axis), given entry at e (second axis).
+        by_entry = jnp.where(np.tri(count, dtype=bool), (waited + safe_log(p))[:, None] - waited, _NEVER)
+        caught = jax.vmap(lambda own: one_animal(arrive, inclusion[0], own, caught=True))(by_entry)
+        return jnp.append(caught, one_animal(arrive, inclusion[0], safe_log(never), caught=False))
+
+    by_node_and_unit = jax.vmap(jax.vmap(log_patterns))
+    arrays = (jnp.moveaxis(array, 0, -1) for array in (arrive, inclusion, p, waited, never))
+    return jnp.moveaxis(jnp.exp(by_node_and_unit(*arrays)), -1, 0)
 
 
 @cache
 def _one_animal(chain: bool) -> Callable[..., Array]:
-    """log P(pattern), given the entry probabilities and log P(pattern) by entry occasion and if never present."""
+    """log P(pattern), given the entry probabilities and log P(pattern) by entry occasion."""
     import numpyro
     import numpyro.distributions as dist
     from numpyro.contrib.funsor import config_enumerate, enum, log_density
@@ -84,18 +87,20 @@ def _one_animal(chain: bool) -> Callable[..., Array]:
         def log_prob(self, value: Array) -> Array:
             return at(self.logits, value)
 
-    def animal(arrive: Array, inclusion: Array, by_entry: Array, outside: Array) -> None:
+    def animal(arrive: Array, inclusion: Array, by_entry: Array, caught: bool) -> None:
+        """An animal that was caught is known to be real. One with an all-zero history may never have been there."""
         if chain:
-            entry = numpyro.sample(
-                "entry", Categorical(safe_log(jnp.append(arrive, complement(inclusion))), validate_args=False)
-            )
-            numpyro.factor("pattern", at(jnp.append(by_entry, outside), entry))
+            chances = arrive if caught else jnp.append(arrive, complement(inclusion))
+            entry = numpyro.sample("entry", Categorical(safe_log(chances), validate_args=False))
+            numpyro.factor("pattern", at(by_entry if caught else jnp.append(by_entry, 0), entry))
         else:
-            real = numpyro.sample("inclusion", dist.Bernoulli(inclusion, validate_args=False))
+            included = dist.Bernoulli(inclusion, validate_args=False)
+            real = numpyro.sample("inclusion", included, obs=1 if caught else None)
             entry = numpyro.sample("entry", Categorical(safe_log(arrive) - safe_log(inclusion), validate_args=False))
-            numpyro.factor("pattern", jnp.where(real, at(by_entry, entry), outside))
+            numpyro.factor("pattern", jnp.where(real, at(by_entry, entry), 0))
 
-    def density(*arguments: Array) -> Array:
-        return log_density(enum(config_enumerate(animal), first_available_dim=-1), arguments, {}, {})[0]
+    def density(arrive: Array, inclusion: Array, by_entry: Array, caught: bool) -> Array:
+        model = enum(config_enumerate(animal), first_available_dim=-1)
+        return log_density(model, (arrive, inclusion, by_entry, caught), {}, {})[0]
 
     return density

@@ -10,9 +10,10 @@ the same powers of those form a class. With a covariate, counts and animals are 
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
-from cmrjax._arrays import Array, Gather, bucket, log_mean, pytree, safe_log, xp
+from cmrjax._arrays import Array, Gather, bucket, log_mean, pytree, safe_log, static, xp
 from cmrjax.likelihoods.cutting import Cut, Entries, Factors
 from cmrjax.likelihoods.tree import Tree
 
@@ -86,9 +87,10 @@ class Terms:
 class Classes:
     """Histories with equal powers of the factors that depend on the random effect of id."""
 
-    powers: Array  # (class, factor), or with `slots` (class, slot)
+    powers: Array  # (factor, class), or with `slots` (class, slot)
     slots: Gather | None  # the factor in each, where a class holds few of them
-    animals: Array  # (class, point)
+    animals: Array  # (point, class)
+    by_column: bool = static(default=False)  # a single CPU kernel multiplies vectors well, and matrices badly
 
     @classmethod
     def of(cls, powers: Any, animals: np.ndarray) -> tuple["Classes", np.ndarray]:
@@ -102,19 +104,24 @@ class Classes:
         lengths = np.diff(powers.indptr)
         width = bucket(int(lengths.max(initial=1)))
         if powers.shape[1] <= _DENSE_IS_FASTER * width:
-            return cls(powers=powers.toarray(), slots=None, animals=pooled), member
+            return cls(powers=powers.T.toarray(order='C'), slots=None, animals=pooled.T.copy()), member
         filled = np.arange(width) < lengths[:, None]
         factor, power = np.full(filled.shape, -1), np.zeros(filled.shape)
         factor[filled], power[filled] = powers.indices, powers.data
-        return cls(powers=power, slots=Gather.of(factor, powers.shape[1]), animals=pooled), member
+        return cls(powers=power, slots=Gather.of(factor, powers.shape[1]), animals=pooled.T.copy()), member
 
     def by_node(self, logs: list[Array]) -> Array:
-        """The log of each class's product, (class, draw, node, point)."""
+        """The log of each class's product, (draw, node, point, class)."""
         lib = xp(*logs)
         carried = np.broadcast_shapes(*(each.shape[1:] for each in logs))
         flat = lib.concatenate([lib.broadcast_to(each, (len(each), *carried)).reshape(len(each), -1) for each in logs])
-        total = self.powers @ flat if self.slots is None else (self.slots(flat) * self.powers[..., None]).sum(1)
-        return total.reshape(len(total), *carried)
+        if self.slots is not None:
+            total = (self.slots(flat) * self.powers[..., None]).sum(1).T
+        elif self.by_column and lib is not np:
+            total = jax.lax.map(lambda column: column @ self.powers, flat.T)
+        else:
+            total = flat.T @ self.powers
+        return total.reshape(*carried, -1)
 
 
 @pytree
@@ -126,7 +133,7 @@ class Pieces:
     classes: Classes | None  # for the other kinds
 
     def by_node(self, logs: dict[str, Array]) -> Array:
-        """What the other kinds add for each class, (class, draw, node, point)."""
+        """What the other kinds add for each class, (draw, node, point, class)."""
         assert self.classes is not None
         return self.classes.by_node([logs[kind] for kind in sorted(logs) if kind not in self.counts])
 
@@ -136,13 +143,14 @@ class Pieces:
         for kind, counts in self.counts.items():
             total = total + (counts[:, None] * logs[kind][:, :, 0]).sum((0, 2))
         if self.classes is not None:
-            integrated = log_mean(self.by_node(logs), weights[:, None], 2)
-            total = total + (self.classes.animals[:, None] * integrated).sum((0, 2))
+            integrated = log_mean(self.by_node(logs), weights[:, None, None], 1)
+            total = total + (self.classes.animals * integrated).sum((1, 2))
         return total
 
     def one_at_a_time(self) -> "Pieces":
         """The same for a single CPU thread, which is faster taking the branches one by one."""
-        return replace(self, terms=replace(self.terms, tree=replace(self.terms.tree, rounds=None)))
+        terms = replace(self.terms, tree=replace(self.terms.tree, rounds=None))
+        return replace(self, terms=terms, classes=self.classes and replace(self.classes, by_column=True))
 
 
 def _padded(size: int) -> int:

@@ -16,6 +16,7 @@ from cmrjax.binding.problem import Problem
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.engine import diagnostics
+from cmrjax.engine.diagnostics import ESS, R_HAT
 from cmrjax.models.base import Model
 from cmrjax.results import inference_data, overlap, predictive, states, storage
 from cmrjax.results.result import Result, readable
@@ -23,7 +24,6 @@ from cmrjax.results.result import Result, readable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-R_HAT, ESS = 1.01, 400
 _KINDS = ("estimates", "trace", "prior")
 
 
@@ -173,6 +173,11 @@ class Fit(Result):
             if name not in design.constants and design.kinds.get(name) != "effect"
         }
 
+    @cached_property
+    def _checks(self) -> dict[str, dict[str, float]]:
+        """R-hat and bulk ESS by label."""
+        return diagnostics.by_label(self._problem.design.labelled(self._values), self._shape)
+
     def _thinned(self, draws: int | None) -> np.ndarray:
         values = self._values
         count = values.shape[1] if draws is None else min(whole("draws", draws, 1), values.shape[1])
@@ -186,7 +191,7 @@ class Fit(Result):
         design, found = self._problem.design, []
         labels = np.array([name for name in design.labels if name not in design.constants])
         draws = np.array([self._labelled[name] for name in labels])
-        checks = diagnostics.convergence(draws.reshape(-1, *self._shape), tails=False)
+        checks = {name: np.array([own[label] for label in labels]) for name, own in self._checks.items()}
         if not np.ptp(draws, axis=1).all() or self._shape[1] < 4:
             found.append(
                 "There are too few distinct draws to judge convergence (R-hat, ESS). Raise draws= and warmup=."

@@ -13,11 +13,13 @@ from cmrjax._arrays import logit, sigmoid
 from cmrjax._errors import InputError
 from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import Route
 from cmrjax.design.design import parameter_of
 from cmrjax.engine import compiler, devices, diagnostics, drivers
-from cmrjax.engine.schedule import Draws, Settings
-from cmrjax.fitting import Sampled, sample
+from cmrjax.engine.chains import Settings
+from cmrjax.engine.schedule import Draws
 from cmrjax.models.base import Model
+from cmrjax.sampling import Sampled, sample
 from cmrjax.studies.simulation import Simulator
 
 TRUE_MODEL = "true"
@@ -58,7 +60,7 @@ def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading
     """One record per replicate. Whatever goes wrong with a replicate is written in its record."""
     place = devices.choose(plan.device, plan.vectorize, np.inf)
     records: list[Record] = [{"scenario": scenario, "replicate": index, "fits": {}} for index in indices]
-    waiting: dict[Any, list[tuple[Record, str, Problem, dict[str, float]]]] = defaultdict(list)
+    waiting: dict[Any, list[tuple[Record, str, Route, dict[str, float]]]] = defaultdict(list)
     for record in records:
         try:
             data, truth = plan.simulator(scenario).run(plan.rng(scenario, record["replicate"], "data"))
@@ -70,19 +72,20 @@ def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading
                 problem = Problem(model, data)
                 if not problem.design.size:
                     raise InputError("The model has nothing to estimate from these data.")
-                waiting[compiler.signature(problem.target)].append((record, name, problem, truth))
+                route = Route(problem)
+                waiting[compiler.signature(route.density)].append((record, name, route, truth))
             except InputError as error:
                 record["fits"][name] = _failure(error)
     for fits in waiting.values():
-        problems = [problem for _, _, problem, _ in fits]
+        routes = [route for _, _, route, _ in fits]
 
-        def run(jobs: Sequence[drivers.Job], size: int = problems[0].workload()) -> list[Draws | Exception]:
+        def run(jobs: Sequence[drivers.Job], size: int = routes[0].workload()) -> list[Draws | Exception]:
             if place.vectorize:
                 return drivers.in_lanes(jobs, place, place.lanes(size))
             return [drivers.in_turn(job, place, stop or threading.Event()) for job in jobs]
 
         rngs = [plan.rng(scenario, record["replicate"], f"fit {name}") for record, name, _, _ in fits]
-        results = sample(problems, rngs, plan.settings, run, place.vectorize)
+        results = sample(routes, rngs, plan.settings, run, place.vectorize)
         for (record, name, _, truth), found in zip(fits, results, strict=True):
             record["fits"][name] = _failure(found) if isinstance(found, Exception) else _summary(found, truth)
     return records

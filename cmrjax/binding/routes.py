@@ -1,0 +1,191 @@
+"""Choosing how to evaluate a problem, and holding a route that approximates to the exact likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cmrjax.binding import covariates
+from cmrjax.binding.blocks import in_blocks
+from cmrjax.binding.pooled import Pooled, Pooling, pooling_of
+from cmrjax.binding.problem import Problem
+from cmrjax.binding.target import Target
+from cmrjax.likelihoods.forward import Filter
+from cmrjax.likelihoods.marray import Lags
+
+TOLERANCE = 0.01  # the most by which the error of the log-likelihood may vary over the draws
+_MARGIN = 0.5  # of the tolerance, since only some draws are tried
+_SMALL = 20_000  # nanoseconds; a plain gradient as quick as this is not worth pooling
+_LONGEST_SAFE, _LONGEST = 60, 150  # steps in a piece, whose product is not rescaled and might underflow
+_POINTS = {1: (16, 24, 32, 48, 64, 96), 2: (12, 16, 24, 32)}  # to each of one or two covariates
+_DEVIATIONS = (1.3, 2.0, 3.0, 4.5)
+_MOST_LABELS, _EVENLY = 6, 4  # the draws that are tried
+
+
+class Resolution(NamedTuple):
+    """Positions in the lists of points and of deviations. Past the end of a list, that part is exact."""
+
+    points: int = 0
+    nodes: int = 0
+
+
+EXACT = Resolution(points=99, nodes=99)
+
+
+@dataclass(frozen=True)
+class Route:
+    """A problem's likelihood at some resolution. `Route(problem)` is the coarsest, with which a fit begins."""
+
+    exact: Problem
+    resolution: Resolution = Resolution()
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem, with the quadrature of this resolution."""
+        if not self.exact.target.nodes or self.resolution.nodes >= len(_DEVIATIONS):
+            return self.exact
+        return self.exact.with_quadrature_for(_DEVIATIONS[self.resolution.nodes])
+
+    @cached_property
+    def interpolated(self) -> tuple[list[str], int]:
+        """The covariates that are interpolated, and the points to each."""
+        names = [] if _is_small(self.problem) else covariates.smooth_covariates(self.exact)
+        counts = _POINTS.get(len(names), ())[self.resolution.points :]
+        return (names, counts[0]) if counts and covariates.pays(self.exact, names, counts[0]) else ([], 0)
+
+    @cached_property
+    def pooling(self) -> Pooling | None:
+        """The pooled form, unless the problem is too small to gain by it, or its pieces are too long."""
+        if _is_small(self.problem):
+            return None
+        pooling = pooling_of(self.problem, *self.interpolated)
+        return pooling if pooling.cut.longest <= (_LONGEST_SAFE if self.resolution == EXACT else _LONGEST) else None
+
+    @cached_property
+    def density(self) -> Pooled | Target:
+        """The log posterior in whichever form is faster."""
+        if self.pooling is not None and _pooled_cost(self.pooling) < _plain_cost(self.problem):
+            return self.pooling.density
+        return self.problem.target
+
+    @property
+    def approximates(self) -> bool:
+        """Whether `density` can differ from the exact one by more than rounding."""
+        if self.problem is not self.exact:
+            return True
+        if self.pooling is None or self.density is self.problem.target:
+            return False
+        return bool(self.interpolated[0]) or self.pooling.cut.longest > _LONGEST_SAFE
+
+    def for_one_thread(self, blocks: bool = True) -> Any:
+        """`density`, arranged for a single CPU kernel. In blocks it can be sampled, but not maximised."""
+        if isinstance(self.density, Pooled):
+            return replace(self.density, pieces=self.density.pieces.one_at_a_time())
+        return in_blocks(self.problem) if blocks else self.density
+
+    def workload(self) -> int:
+        """Roughly how many numbers one gradient handles. It depends only on the shapes of the density's arrays."""
+        width = len(self.density.weights)
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.density))
+        if self.pooling is not None and isinstance(self.density, Pooled):
+            branches = len(self.density.pieces.terms.tree.links)
+            numbers += branches * len(self.problem.process.states) ** 2 * self.pooling.basis.shape[1]
+        return numbers * width + 20 * self.problem.design.size
+
+    def log_likelihoods(self, values: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each of a few draws (label, draw)."""
+        return _one_by_one(self.density, self.exact, values)
+
+    def finer(self) -> list["Route"]:
+        """The next resolutions: with more points, with more nodes, or failing those the exact one."""
+        points, nodes = self.resolution
+        steps = []
+        if self.interpolated[0]:
+            steps.append(Resolution(points=points + 1, nodes=nodes))
+        if self.problem is not self.exact:
+            steps.append(Resolution(points=points, nodes=nodes + 1))
+        return [Route(self.exact, resolution) for resolution in steps or [EXACT]]
+
+
+class Inspector:
+    """Measures the error of a problem's routes on its draws (label, draw)."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @cached_property
+    def _reference(self) -> Pooled | Target:
+        """The plain form needs no building, but is slow over the nodes of the exact quadrature."""
+        return Route(self.problem, EXACT).density if self.problem.target.nodes else self.problem.target
+
+    def adequate(self, route: Route, values: np.ndarray, labels: int = _MOST_LABELS) -> Route:
+        """This route if it is accurate over these draws, and otherwise the first finer one that is so with room to spare.
+
+        It tries the draws at both extremes of so many `labels`, and a few others.
+        """
+        if not route.approximates:
+            return route
+        tried = telling_draws(self.problem, values, labels)
+        exact = _one_by_one(self._reference, self.problem, tried)
+
+        def error(candidate: Route) -> float:
+            if not candidate.approximates:
+                return 0.0
+            return float(np.nan_to_num(np.ptp(candidate.log_likelihoods(tried) - exact), nan=np.inf))
+
+        found, allowed = error(route), _MARGIN * TOLERANCE
+        while found > allowed:
+            found, route = min(((error(each), each) for each in route.finer()), key=lambda pair: pair[0])
+            allowed = _MARGIN * TOLERANCE / 5
+        return route
+
+
+def telling_draws(problem: Problem, values: np.ndarray, labels: int = _MOST_LABELS) -> np.ndarray:
+    """The draws in which an approximation is likely to be at its best and its worst.
+
+    Its error grows with the steepness of the predictor, so those are the extremes of the standard deviations of id,
+    then of the slopes on individual covariates, then of the intercepts beside them.
+    """
+    names = set(covariates.smooth_covariates(problem))
+    ranks = np.concatenate([layout.steepness(names) for layout in problem.design.layouts])
+    chosen = np.argsort(-ranks, kind="stable")[: min(labels, int((ranks > 0).sum()))]
+    evenly = np.linspace(0, values.shape[1] - 1, _EVENLY if labels == _MOST_LABELS else 0).astype(int)
+    return values[:, np.unique([*values[chosen].argmin(1), *values[chosen].argmax(1), *evenly, 0])]
+
+
+def _one_by_one(density: Pooled | Target, problem: Problem, values: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.array([density.log_likelihood(problem.design.split(own[:, None])) for own in values.T])
+
+
+def _is_small(problem: Problem) -> bool:
+    return _plain_cost(problem) < _SMALL
+
+
+# Rough nanoseconds for a gradient on one core. Both depend on shapes alone, and only their order matters.
+
+
+def _plain_cost(problem: Problem) -> float:
+    target, route = problem.target, problem.target.route
+    states, nodes, intervals = len(problem.process.states), len(target.weights), problem.calendar.count - 1
+    design = sum(leaf.size for leaf in jax.tree.leaves(target.transform.fillers))
+    if isinstance(route, Filter):
+        return design + len(route) * intervals * nodes * (4 + states**2)
+    assert route is not None
+    recursion = intervals * route.encounters.never.shape[-1] * states**2 * nodes * 2
+    counts = sum(leaf.size for leaf in jax.tree.leaves(route) if leaf.dtype != bool)
+    each = (8 + states if isinstance(route, Lags) else 7) if nodes == 1 else nodes
+    return design + recursion + counts * each
+
+
+def _pooled_cost(pooling: Pooling) -> float:
+    density, states = pooling.density, len(pooling.problem.process.states)
+    width = len(density.weights) * pooling.basis.shape[1]
+    design = sum(leaf.size for leaf in jax.tree.leaves(density.tables))
+    branch = 8 + 5 * states + states**2 if width == 1 else width * (2 * states + states**2)
+    factors = sum(pick.shape[0] for pick in density.pieces.terms.picks.values())
+    classes = sum(leaf.size for leaf in jax.tree.leaves(density.pieces.classes)) * width / 2
+    matrices = sum(density.tables.contexts) * states**2 * 4
+    return design + len(pooling.cut.links) * branch + (factors * 9 + matrices) * width + classes

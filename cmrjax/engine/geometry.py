@@ -1,0 +1,64 @@
+"""The map from the coordinates z that the sampler moves to the coordinates x of the density: metric, then centring."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cmrjax._arrays import Array
+from cmrjax.engine import centring, metric
+from cmrjax.engine.centring import Hierarchy
+
+
+def hierarchy_of(density: Any) -> Hierarchy | None:
+    """A density's random effects, if it has any."""
+    hierarchy = getattr(density, "transform", None)
+    return hierarchy if hierarchy is not None and hierarchy.groups else None
+
+
+def packed_shape(density: Any) -> tuple[int, int]:
+    """The shape of `Geometry.packed`."""
+    (size,) = density.shape
+    return metric.rows(size) + centring.rows(hierarchy_of(density), size), size
+
+
+def log_density(density: Any, packed: Array, z: Array) -> Array:
+    """The density in the sampler's coordinates, up to a constant."""
+    split, hierarchy = metric.rows(len(z)), hierarchy_of(density)
+    u = metric.coloured(packed[:split], z)
+    if hierarchy is None:
+        return density(u)
+    x, log_jacobian = centring.to_x(hierarchy, packed[split:], u[:, None])
+    return density(x[:, 0]) + log_jacobian[0]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Points are rows here."""
+
+    factor: np.ndarray
+    centring: np.ndarray
+    hierarchy: Hierarchy | None
+
+    @classmethod
+    def identity(cls, size: int, hierarchy: Hierarchy | None) -> "Geometry":
+        """The geometry in which z is x."""
+        unchanged = np.zeros((centring.rows(hierarchy, size), size))
+        return cls(factor=metric.diagonal(np.ones(size)), centring=unchanged, hierarchy=hierarchy)
+
+    @property
+    def packed(self) -> np.ndarray:
+        """The one array that the kernel takes."""
+        return np.concatenate([self.factor, self.centring])
+
+    def to_x(self, z: np.ndarray) -> np.ndarray:
+        """The density's coordinates."""
+        u = metric.coloured(self.factor, z)
+        if self.hierarchy is None:
+            return u
+        return centring.to_x(self.hierarchy, self.centring, u.reshape(-1, u.shape[-1]).T)[0].T.reshape(u.shape)
+
+    def to_z(self, x: np.ndarray) -> np.ndarray:
+        """The sampler's coordinates."""
+        u = x if self.hierarchy is None else centring.to_u(self.hierarchy, self.centring, x.T).T
+        return metric.whitened(self.factor, u)

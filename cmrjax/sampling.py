@@ -1,0 +1,105 @@
+"""Sampling problems until the answer stands: again by a finer route, or with more augmentation, where that is needed."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmrjax.binding import population
+from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import Inspector, Route
+from cmrjax.engine import compiler, diagnostics, drivers
+from cmrjax.engine.chains import Settings
+from cmrjax.engine.geometry import hierarchy_of
+from cmrjax.engine.schedule import Draws, Referee, schedule
+
+_AUGMENT_STEPS, _AUGMENT_FACTOR = 3, 4
+Runner = Callable[[Sequence[drivers.Job]], Sequence[Draws | Exception]]
+
+
+class Sampled(NamedTuple):
+    """A problem, as it was in the end, with its draws. `checks` has R-hat and ESS by label, if they were needed."""
+
+    problem: Problem
+    draws: Draws
+    labelled: dict[str, np.ndarray]
+    checks: dict[str, dict[str, float]] | None
+
+
+def sample(
+    routes: Sequence[Route], rngs: Sequence[np.random.Generator], settings: Settings, run: Runner, vectorized: bool
+) -> list[Sampled | Exception]:
+    """Sample each problem. `run` is given jobs that share their compiled code."""
+    attempts = [_Attempts(route, rng) for route, rng in zip(routes, rngs, strict=True)]
+    while waiting := [each for each in attempts if each.result is None]:
+        alike: dict[Any, list[tuple[_Attempts, drivers.Job]]] = defaultdict(list)
+        for each in waiting:
+            job = each.job(settings, vectorized)
+            alike[compiler.signature(job.density)].append((each, job))
+        for batch in alike.values():
+            for (each, _), draws in zip(batch, run([job for _, job in batch]), strict=True):
+                each.receive(draws)
+    return [each.result for each in attempts if each.result is not None]
+
+
+class _Attempts(Referee):
+    """One problem's attempts, of which there is usually one. `result` is None while another is due."""
+
+    def __init__(self, route: Route, rng: np.random.Generator) -> None:
+        self.route, self.rng = route, rng
+        self.inspector = Inspector(route.exact)
+        self.result: Sampled | Exception | None = None
+        self.checks: dict[str, dict[str, float]] | None = None
+        self.seconds = Counter[str]()
+        self.enlargements = 0
+
+    def job(self, settings: Settings, vectorized: bool) -> drivers.Job:
+        """The next attempt."""
+        design = self.route.problem.design
+        density = self.route.density if vectorized else self.route.for_one_thread()
+        plan = schedule(design.centre, design.spread, settings, self.rng, hierarchy_of(density), referee=self)
+        return drivers.Job(density=density, schedule=plan)
+
+    def suits(self, x: np.ndarray) -> bool:
+        return not self.route.approximates or not self._refine(self._values(x), labels=1)
+
+    def convergence(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        self.checks = diagnostics.by_label(self.route.problem.design.labelled(self._values(x)), x.shape[:2])
+        return {name: np.array(list(own.values())) for name, own in self.checks.items()}
+
+    def receive(self, draws: Draws | Exception) -> None:
+        """Take an attempt's draws as the result, or prepare for another."""
+        if isinstance(draws, Exception):
+            self.result = draws
+            return
+        self.seconds.update(draws.seconds)
+        values = self._values(draws.x)
+        if not draws.stats or self._refine(values):
+            return
+        labelled = population.reported(self.route.problem, values, self.rng)
+        if not self._enlarge(labelled):
+            draws = draws._replace(seconds=dict(self.seconds))
+            self.result = Sampled(problem=self.route.exact, draws=draws, labelled=labelled, checks=self.checks)
+
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        return self.route.problem.design.values(x.reshape(-1, x.shape[-1]).T)
+
+    def _refine(self, values: np.ndarray, **effort: int) -> bool:
+        """Take a finer route if this one is off over these draws."""
+        before = self.route
+        self.route = self.inspector.adequate(before, values, **effort)
+        return self.route is not before
+
+    def _enlarge(self, labelled: dict[str, np.ndarray]) -> bool:
+        """Take more augmentation, if that is automatic and was too small."""
+        problem = self.route.exact
+        if not problem.population or problem.model._options["augment"] is not None:
+            return False
+        crowded = population.crowded(problem, labelled)
+        if not crowded.any() or self.enlargements == _AUGMENT_STEPS:
+            return False
+        larger = Problem(problem.model, problem.sets, problem.target.augment * np.where(crowded, _AUGMENT_FACTOR, 1))
+        self.route, self.inspector = Route(larger, self.route.resolution), Inspector(larger)
+        self.enlargements += 1
+        return True
