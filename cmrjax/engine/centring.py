@@ -2,9 +2,9 @@
 
 A density writes each effect as sd * x, with x standard normal. That form suits levels with little data, and mixes badly
 when they have much. Suppose that the log-likelihood is quadratic in an effect, with curvature `precision`, and with a
-slope at 0 of `pull - coupling @ others`, where the others are the coordinates that are not effects. Given all those,
+slope at 0 of `pull - given @ coupling`, where `given` are the coefficients and any effects that come before. Then
 
-    x is normal, with mean sd * (pull - coupling @ others) / shrink and variance 1 / shrink,
+    x is normal, with mean sd * (pull - given @ coupling) / shrink and variance 1 / shrink,
     where shrink = 1 + precision * sd^2.
 
 So the sampler moves u, the standardised x. The intercept is standardised too, since it is known no better than the mean
@@ -24,6 +24,7 @@ _PRECISION, _PULL, _COUPLING = 0, 1, 2  # rows. In an intercept's column the fir
 _LOGISTIC_VARIANCE = 3.3  # no intercept is vaguer than its default prior
 _STEP = 1e-4
 _PROBES = 16
+_MOST_LEADING = 64  # levels; each adds a row to `coupling`
 
 
 class Group(Protocol):
@@ -51,122 +52,167 @@ class Probe(NamedTuple):
     """Points (point, coordinate) whose gradients show the likelihood's curvature around the first of them."""
 
     points: np.ndarray
-    signs: np.ndarray  # (probe, coordinate): the effects that each of the last points moves
+    moves: np.ndarray  # the direction in which each of the later points lies
+
+
+class Terms(NamedTuple):
+    """One group's part of a centring. `coupling` is (coordinate it is given, level)."""
+
+    precision: Array
+    pull: Array
+    coupling: Array
+
+
+class Unpacked(NamedTuple):
+    """A centring cut into its parts: by group, and each intercept's own variance and mean."""
+
+    groups: list[Terms]
+    intercepts: dict[int, tuple[Array, Array]]
 
 
 def rows(hierarchy: Hierarchy | None, size: int) -> int:
     """The number of rows in a centring."""
-    return 0 if hierarchy is None else _COUPLING + int(_others(hierarchy, size).sum())
+    return 0 if hierarchy is None else _COUPLING + len(_leading(hierarchy, size))
 
 
-def to_x(hierarchy: Hierarchy, centring: Array, u: Array) -> tuple[Array, Array]:
+def unpacked(hierarchy: Hierarchy, centring: Array) -> Unpacked:
+    """Cut a centring up, so that the sampler's loop need not."""
+    groups = []
+    for group, given in zip(hierarchy.groups, _given(hierarchy, centring.shape[1]), strict=True):
+        own = centring[:, group.levels.start : group.levels.stop]
+        coupling = own[_COUPLING : _COUPLING + sum(map(len, given))]
+        groups.append(Terms(precision=own[_PRECISION, :, None], pull=own[_PULL, :, None], coupling=coupling))
+    intercepts = {group.intercept for group in hierarchy.groups if group.intercept is not None}
+    return Unpacked(groups, {k: (centring[_PRECISION, k], centring[_PULL, k]) for k in sorted(intercepts)})
+
+
+def to_x(hierarchy: Hierarchy, centring: Unpacked, u: Array) -> tuple[Array, Array]:
     """The density's coordinates from the sampler's, both (coordinate, draw), and the log of the Jacobian."""
-    lib, deviations = xp(centring, u), hierarchy.deviations(u)
-    x, log_jacobian = u, 0.0
+    lib, deviations = xp(centring.groups[0].pull, u), hierarchy.deviations(u)
+    moved, log_jacobian = u, 0.0
     for intercept, (mean, sd) in _intercepts(hierarchy, centring, deviations).items():
-        x = lib.where(np.arange(len(u))[:, None] == intercept, mean + sd * u[intercept], x)
+        moved = lib.where(np.arange(len(u))[:, None] == intercept, mean + sd * u[intercept], moved)
         log_jacobian = log_jacobian + lib.log(sd)
-    parts, done = [], 0
-    for group, (mean, sd) in zip(hierarchy.groups, _effects(hierarchy, centring, deviations, x), strict=True):
-        start, stop = group.levels.start, group.levels.stop
-        parts += [x[done:start], mean + sd * u[start:stop]]
-        log_jacobian, done = log_jacobian + lib.log(sd).sum(0), stop
-    return lib.concatenate([*parts, x[done:]]), log_jacobian
+    x = {span: moved[span.start : span.stop] for span in _other_spans(hierarchy, len(u))}
+    known, given = dict(x), _given(hierarchy, len(u))
+    for k in _order(hierarchy):
+        levels = hierarchy.groups[k].levels
+        mean, sd = _effects(centring.groups[k], deviations[k], lib.concatenate([known[span] for span in given[k]]))
+        x[levels] = mean + sd * u[levels.start : levels.stop]
+        known[levels] = deviations[k] * x[levels]
+        log_jacobian = log_jacobian + lib.log(sd).sum(0)
+    return lib.concatenate([x[span] for span in sorted(x, key=lambda span: span.start)]), log_jacobian
 
 
-def to_u(hierarchy: Hierarchy, centring: np.ndarray, x: np.ndarray) -> np.ndarray:
+def to_u(hierarchy: Hierarchy, centring: Unpacked, x: np.ndarray) -> np.ndarray:
     """The inverse of `to_x`."""
-    u, deviations = x.copy(), hierarchy.deviations(x)
+    u, deviations, known = x.copy(), hierarchy.deviations(x), x * _multipliers(hierarchy, x)
     for intercept, (mean, sd) in _intercepts(hierarchy, centring, deviations).items():
         u[intercept] = (x[intercept] - mean) / sd
-    for group, (mean, sd) in zip(hierarchy.groups, _effects(hierarchy, centring, deviations, x), strict=True):
-        u[group.levels] = (x[group.levels] - mean) / sd
+    for k, given in enumerate(_given(hierarchy, len(x))):
+        mean, sd = _effects(centring.groups[k], deviations[k], np.concatenate([known[span] for span in given]))
+        levels = hierarchy.groups[k].levels
+        u[levels] = (x[levels] - mean) / sd
     return u
-
-
-def standardised(hierarchy: Hierarchy, size: int) -> np.ndarray:
-    """Which coordinates a centring gives a standard deviation of about 1."""
-    found = ~_others(hierarchy, size)
-    found[[group.intercept for group in hierarchy.groups if group.intercept is not None]] = True
-    return found
 
 
 def probe(hierarchy: Hierarchy, draws: np.ndarray, rng: np.random.Generator) -> Probe:
     """Points around the mean of draws (coordinate, draw).
 
-    Each other coordinate is moved alone. Effects hardly act on each other, so many move at once, by random signs.
+    Each leading coordinate is moved alone. Other effects hardly act on each other, so many move at once, by random signs.
     """
-    centre = draws.mean(1)
-    others, middle = _others(hierarchy, len(centre)), _by_coordinate(hierarchy, centre[:, None])[:, 0]
-    centre = np.where(others, centre, ratio((draws * _by_coordinate(hierarchy, draws)).mean(1), middle))
-    turn = np.cumsum(~others) % _PROBES == np.arange(_PROBES)[:, None]
-    signs = turn * ~others * rng.choice([-1.0, 1.0], len(centre))
-    moves = np.concatenate([np.zeros((1, len(centre))), np.eye(len(centre))[others], signs])
-    return Probe(points=centre + _STEP * moves, signs=signs)
+    size, leading = len(draws), _leading(hierarchy, len(draws))
+    multipliers = _multipliers(hierarchy, draws.mean(1, keepdims=True))[:, 0]
+    centre = ratio((draws * _multipliers(hierarchy, draws)).mean(1), multipliers)
+    together = ~np.isin(np.arange(size), leading)
+    turn = np.cumsum(together) % _PROBES == np.arange(_PROBES)[:, None]
+    alone = np.arange(size) == leading[:, None]
+    moves = np.concatenate([alone, turn * together * rng.choice([-1.0, 1.0], size)])
+    return Probe(points=np.vstack([centre, centre + _STEP * moves]), moves=moves)
 
 
 def fitted(hierarchy: Hierarchy, draws: np.ndarray, around: Probe, gradients: np.ndarray) -> np.ndarray:
     """The centring for draws (coordinate, draw), given the density's gradients at the points of a probe."""
-    centre, others = around.points[0], _others(hierarchy, len(draws))
-    deviations = _by_coordinate(hierarchy, around.points.T).T
-    sd = deviations[0]
-    slopes = ratio(np.nan_to_num(gradients) + around.points, deviations) * (deviations > 1e-4)  # of the likelihood
+    size, leading = len(draws), _leading(hierarchy, len(draws))
+    multipliers = _multipliers(hierarchy, around.points.T).T
+    scale, centre = multipliers[0], around.points[0] * multipliers[0]
+    # Adding x takes out the slope of the effects' prior, and leaves that of the likelihood.
+    slopes = ratio(np.nan_to_num(gradients) + around.points, multipliers) * (scale > 1e-4)
     changes = (slopes[0] - slopes[1:]) / _STEP
-    coupling = changes[:-_PROBES] * (deviations[1:-_PROBES] == sd).all(1, keepdims=True)
-    # The floor keeps the top of the parabola within 2 of here, where the likelihood is flat or curves upwards.
-    precision = np.maximum(ratio((changes[-_PROBES:] * around.signs).sum(0), sd), abs(slopes[0]) / 2)
-    pull = slopes[0] + precision * sd * centre + centre[others] @ coupling
-    centring = np.vstack([precision, pull, coupling])
+    curvature = ratio((changes * around.moves).sum(0), scale)
+    is_deviation = (multipliers[1 : 1 + len(leading)] != scale).any(1)  # which the likelihood does not depend on
+    coupling = ratio(changes[: len(leading)], scale[leading, None]) * ~is_deviation[:, None]
 
-    by_group = hierarchy.deviations(draws)
+    centring = np.zeros((rows(hierarchy, size), size))
+    for group, given in zip(hierarchy.groups, _given(hierarchy, size), strict=True):
+        levels, count = group.levels, sum(map(len, given))
+        # The floor keeps the top of the parabola within 2 of here, where the likelihood is flat or curves upwards.
+        precision = np.maximum(curvature[levels], abs(slopes[0, levels]) / 2)
+        own = coupling[:count, levels]
+        centring[_PRECISION, levels] = precision
+        centring[_PULL, levels] = slopes[0, levels] + precision * centre[levels] + centre[leading[:count]] @ own
+        centring[_COUPLING : _COUPLING + count, levels] = own
+
+    deviations = hierarchy.deviations(draws)
     for intercept in {group.intercept for group in hierarchy.groups} - {None}:
-        own = [k for k, group in enumerate(hierarchy.groups) if group.intercept == intercept]
-        shared = sum(np.mean(by_group[k] ** 2) / len(hierarchy.groups[k].levels) for k in own)
-        least = 1 / (precision[hierarchy.groups[own[0]].levels].sum() + 1 / _LOGISTIC_VARIANCE)
+        added = [(each, sd) for each, sd in zip(hierarchy.groups, deviations, strict=True) if each.intercept == intercept]
+        shared = sum(np.mean(sd**2) / len(group.levels) for group, sd in added)
+        least = 1 / (centring[_PRECISION, added[0][0].levels].sum() + 1 / _LOGISTIC_VARIANCE)
         centring[_PRECISION, intercept] = max(draws[intercept].var() - shared, least)
         centring[_PULL, intercept] = centre[intercept]
     return centring
 
 
-def _others(hierarchy: Hierarchy, size: int) -> np.ndarray:
-    others = np.ones(size, bool)
-    for group in hierarchy.groups:
-        others[group.levels] = False
-    return others
+def _order(hierarchy: Hierarchy) -> list[int]:
+    """The groups from fewest levels to most, and so roughly from best measured to worst."""
+    return sorted(range(len(hierarchy.groups)), key=lambda k: len(hierarchy.groups[k].levels))
 
 
-def _by_coordinate(hierarchy: Hierarchy, x: np.ndarray) -> np.ndarray:
-    """Each effect's standard deviation, and 0 for the other coordinates."""
-    found = np.zeros(x.shape)
+def _other_spans(hierarchy: Hierarchy, size: int) -> list[range]:
+    """The coordinates that are not effects."""
+    edges = [0, *(edge for group in hierarchy.groups for edge in (group.levels.start, group.levels.stop)), size]
+    return [range(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start] or [range(0)]
+
+
+def _given(hierarchy: Hierarchy, size: int) -> list[list[range]]:
+    """For each group, the coordinates that it is standardised given: the others, and small groups that come before."""
+    found, spans, levels = {}, _other_spans(hierarchy, size), 0
+    for k in _order(hierarchy):
+        found[k] = list(spans)
+        levels += len(hierarchy.groups[k].levels)
+        if levels <= _MOST_LEADING:
+            spans.append(hierarchy.groups[k].levels)
+    return [found[k] for k in sorted(found)]
+
+
+def _leading(hierarchy: Hierarchy, size: int) -> np.ndarray:
+    """The coordinates that some group is standardised given, in the order of the rows of `coupling`."""
+    return np.array([k for span in max(_given(hierarchy, size), key=len) for k in span], int)
+
+
+def _multipliers(hierarchy: Hierarchy, x: np.ndarray) -> np.ndarray:
+    """Each effect's standard deviation, and 1 for the other coordinates."""
+    found = np.ones(x.shape)
     for group, sd in zip(hierarchy.groups, hierarchy.deviations(x), strict=True):
         found[group.levels] = sd
     return found
 
 
-def _intercepts(hierarchy: Hierarchy, centring: Array, deviations: list[Array]) -> dict[int, tuple[Array, Array]]:
+def _intercepts(hierarchy: Hierarchy, centring: Unpacked, deviations: list[Array]) -> dict[int, tuple[Array, Array]]:
     """Each intercept's mean and standard deviation, given the groups' deviations."""
-    variances: dict[int, Array] = {}
-    for group, sd in zip(hierarchy.groups, deviations, strict=True):
-        if group.intercept is not None:
-            so_far = variances.get(group.intercept, centring[_PRECISION, group.intercept])
-            variances[group.intercept] = so_far + sd**2 / len(group.levels)
     found = {}
-    for intercept, variance in variances.items():
-        lib, in_use = xp(variance), centring[_PRECISION, intercept] > 0
-        variance = lib.where(in_use, variance / (1 + variance / _LOGISTIC_VARIANCE), 1)
-        found[intercept] = centring[_PULL, intercept], lib.sqrt(variance)
+    for intercept, (own_variance, mean) in centring.intercepts.items():
+        variance = own_variance
+        for group, sd in zip(hierarchy.groups, deviations, strict=True):
+            if group.intercept == intercept:
+                variance = variance + sd**2 / len(group.levels)
+        lib, capped = xp(variance), variance / (1 + variance / _LOGISTIC_VARIANCE)
+        found[intercept] = mean, lib.sqrt(lib.where(own_variance > 0, capped, 1))
     return found
 
 
-def _effects(hierarchy: Hierarchy, centring: Array, deviations: list[Array], x: Array) -> list[tuple[Array, Array]]:
-    """Each group's means and standard deviations, given the other coordinates."""
-    lib = xp(centring, x)
-    edges = [0, *(edge for group in hierarchy.groups for edge in (group.levels.start, group.levels.stop)), len(x)]
-    others = lib.concatenate([x[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True)])
-    pull = centring[_PULL][:, None] - (others.T @ centring[_COUPLING:]).T
-    found = []
-    for group, sd in zip(hierarchy.groups, deviations, strict=True):
-        levels = slice(group.levels.start, group.levels.stop)
-        variance = 1 / (1 + centring[_PRECISION, levels, None] * sd**2)
-        found.append((sd * pull[levels] * variance, lib.sqrt(variance)))
-    return found
+def _effects(terms: Terms, sd: Array, given: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of a group's x."""
+    pull = terms.pull - (given.T @ terms.coupling).T
+    variance = 1 / (1 + terms.precision * sd**2)
+    return sd * pull * variance, xp(variance).sqrt(variance)

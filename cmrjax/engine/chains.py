@@ -63,7 +63,7 @@ class Chains:
         lost = np.ones(len(self.x), bool)
         for attempt in range(_STARTS):
             self.x[lost] = centre + spread * self.rng.uniform(-1, 1, self.x[lost].shape) * 0.8**attempt
-            log_density, gradients = yield from self._evaluate(self.x)
+            log_density, gradients = yield from self._evaluate(self.geometry, self.x)
             lost = (log_density <= NOWHERE) | ~np.isfinite(gradients).all(1)
             if not lost.any():
                 self.geometry = replace(self.geometry, factor=metric.initial(spread, gradients))
@@ -108,23 +108,26 @@ class Chains:
         if hierarchy is None:
             return
         draws = self.recent.reshape(-1, size).T
-        probe, gradients = centring.probe(hierarchy, draws, self.rng), []
-        for first in range(0, len(probe.points), len(self.x)):
-            points = probe.points[first : first + len(self.x)]
-            _, found = yield from self._evaluate(np.resize(points, self.x.shape))
-            gradients.append(found[: len(points)])
-        factor = self.geometry.factor
-        if not self.geometry.centring.any():  # the first centring changes the coordinates too much to keep the metric
-            factor = metric.diagonal(np.where(centring.standardised(hierarchy, size), 1, metric.scales(factor)))
+        probe, plain = centring.probe(hierarchy, draws, self.rng), Geometry.identity(size, hierarchy)
+        _, gradients = yield from self._evaluate(plain, probe.points)
+        first_time = not self.geometry.centring.any()
+        self.geometry = replace(self.geometry, centring=centring.fitted(hierarchy, draws, probe, gradients))
+        if first_time:  # the coordinates have changed too much to keep the metric
+            geometry = replace(self.geometry, factor=plain.factor)
+            z = geometry.to_z(draws.T)
+            _, gradients = yield from self._evaluate(geometry, z)
+            factor, _ = metric.refined(plain.factor, z[None], np.nan_to_num(gradients)[None])
+            self.geometry = replace(geometry, factor=factor)
             self._reset_step_size()
-        fitted = centring.fitted(hierarchy, draws, probe, np.concatenate(gradients))
-        self.geometry = Geometry(factor=factor, centring=fitted, hierarchy=hierarchy)
 
-    def _evaluate(self, x: np.ndarray) -> Steps[tuple[np.ndarray, np.ndarray]]:
-        """The log density and its gradient at one point for each chain."""
-        request = self._request(Geometry.identity(x.shape[1], self.geometry.hierarchy), x, count=0, gain=0.0)
-        run = yield Round(request=request, done=self._share_done(0, sampling=False), sampling=False)
-        return run.stats[:, 0, _LOG_DENSITY], run.gradient[:, 0]
+    def _evaluate(self, geometry: Geometry, z: np.ndarray) -> Steps[tuple[np.ndarray, np.ndarray]]:
+        """The log density and its gradient at each point, a point to each chain at a time."""
+        runs = []
+        for first in range(0, len(z), len(self.x)):
+            request = self._request(geometry, np.resize(z[first : first + len(self.x)], self.x.shape), count=0, gain=0.0)
+            runs.append((yield Round(request=request, done=self._share_done(0, sampling=False), sampling=False)))
+        log_density = np.concatenate([run.stats[:, 0, _LOG_DENSITY] for run in runs])
+        return log_density[: len(z)], np.concatenate([run.gradient[:, 0] for run in runs])[: len(z)]
 
     def _request(self, geometry: Geometry, z: np.ndarray, count: int, gain: float) -> Request:
         return Request(

@@ -1,5 +1,6 @@
 """The map from the coordinates z that the sampler moves to the coordinates x of the density: metric, then centring."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,14 +23,19 @@ def packed_shape(density: Any) -> tuple[int, int]:
     return metric.rows(size) + centring.rows(hierarchy_of(density), size), size
 
 
-def log_density(density: Any, packed: Array, z: Array) -> Array:
-    """The density in the sampler's coordinates, up to a constant."""
-    split, hierarchy = metric.rows(len(z)), hierarchy_of(density)
-    u = metric.coloured(packed[:split], z)
+def log_density(density: Any, packed: Array) -> Callable[[Array], Array]:
+    """The density as a function of the sampler's coordinates, up to a constant."""
+    split, hierarchy = metric.rows(packed.shape[1]), hierarchy_of(density)
+    colour = metric.colouring(packed[:split])
     if hierarchy is None:
-        return density(u)
-    x, log_jacobian = centring.to_x(hierarchy, packed[split:], u[:, None])
-    return density(x[:, 0]) + log_jacobian[0]
+        return lambda z: density(colour(z))
+    parts = centring.unpacked(hierarchy, packed[split:])
+
+    def centred(z: Array) -> Array:
+        x, log_jacobian = centring.to_x(hierarchy, parts, colour(z)[:, None])
+        return density(x[:, 0]) + log_jacobian[0]
+
+    return centred
 
 
 @dataclass(frozen=True)
@@ -53,12 +59,15 @@ class Geometry:
 
     def to_x(self, z: np.ndarray) -> np.ndarray:
         """The density's coordinates."""
-        u = metric.coloured(self.factor, z)
+        u = metric.colouring(self.factor)(z)
         if self.hierarchy is None:
             return u
-        return centring.to_x(self.hierarchy, self.centring, u.reshape(-1, u.shape[-1]).T)[0].T.reshape(u.shape)
+        parts = centring.unpacked(self.hierarchy, self.centring)
+        return centring.to_x(self.hierarchy, parts, u.reshape(-1, u.shape[-1]).T)[0].T.reshape(u.shape)
 
     def to_z(self, x: np.ndarray) -> np.ndarray:
         """The sampler's coordinates."""
-        u = x if self.hierarchy is None else centring.to_u(self.hierarchy, self.centring, x.T).T
-        return metric.whitened(self.factor, u)
+        if self.hierarchy is None:
+            return metric.whitened(self.factor, x)
+        parts = centring.unpacked(self.hierarchy, self.centring)
+        return metric.whitened(self.factor, centring.to_u(self.hierarchy, parts, x.T).T)

@@ -86,8 +86,7 @@ def advance(density: Any, control: jax.Array, packed_geometry: jax.Array) -> jax
     (start, count), (target, gain) = control[0, :2].astype(jnp.int32), control[0, 2:4]
     kernel, adapt = nuts.build_kernel(), dual_averaging(gamma=1.0)[1]
 
-    def log_density(z: jax.Array) -> jax.Array:
-        return geometry.log_density(density, packed_geometry, z)
+    log_density = geometry.log_density(density, packed_geometry)
 
     def begin(own: jax.Array) -> tuple[Any, jax.Array]:
         z = own[CONTROLS:]

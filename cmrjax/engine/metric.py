@@ -5,9 +5,11 @@ factor is a square matrix. Above that it is a diagonal times the identity stretc
 (diagonal, the directions, the directions times their stretch less 1).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from cmrjax._arrays import Array
+from cmrjax._arrays import Array, xp
 
 DENSE_UP_TO = 200
 _RANK = 16
@@ -32,12 +34,13 @@ def initial(spread: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     return diagonal(spread / np.sqrt(1 + np.sqrt(((gradients * spread) ** 2).mean(0))))
 
 
-def coloured(factor: Array, z: Array) -> Array:
-    """Undo the whitening of rows."""
+def colouring(factor: Array) -> Callable[[Array], Array]:
+    """The function that undoes the whitening of rows."""
     if _is_dense(factor):
-        return z @ factor.T
+        transposed = factor.T
+        return lambda z: z @ transposed
     scale, directions, stretched = _parts(factor)
-    return scale * (z + (z @ directions.T) @ stretched)
+    return lambda z: scale * (z + xp(z).inner(z, directions) @ stretched)
 
 
 def whitened(factor: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -70,7 +73,7 @@ def refined(factor: np.ndarray, z: np.ndarray, gradients: np.ndarray) -> tuple[n
         step = scale[:, None] * _powers(covariance, 0.5)[0]
         better, change = factor @ step, np.linalg.svd(step, compute_uv=False)
     else:
-        better = _low_rank(coloured(factor, z), _unstretched(factor, gradients) / factor[0])
+        better = _low_rank(colouring(factor)(z), _unstretched(factor, gradients) / factor[0])
         change = scales(better) / scales(factor)
     return better, float(np.exp(abs(np.log(change)).max()))
 

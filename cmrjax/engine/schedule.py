@@ -23,6 +23,8 @@ _RETRIES, _SHRINK = 3, 0.6
 # Acceptance judges a step size by the bulk of a posterior, and one that suits the bulk cannot enter a narrowing tail.
 # This is about the smallest with which seven steps still make half an orbit, and so costs no more gradients.
 _CAREFUL_STEP = 0.48
+# Here 7 steps make just under half an orbit and 15 just over a whole one, so that NUTS misses the turn and runs on.
+_RESONANT = (0.41, 0.46)
 _POOR = 0.16  # effective draws for each draw kept
 _ENOUGH_TO_JUDGE = 2000  # draws in all; with fewer, even independent ones often miss the limits on R-hat and ESS
 _MOST_GRADIENTS = 512  # for each draw kept; past this, the user decides whether to wait
@@ -104,6 +106,8 @@ def _warm_up(chains: Chains, windows: list[int], settle: int) -> Steps[bool]:
     gaussian = metric.gaussian(last.z, last.gradient)
     if not gaussian:
         chains.step_size = min(chains.step_size, _CAREFUL_STEP)
+    if _RESONANT[0] < chains.step_size < _RESONANT[1]:
+        chains.step_size = _RESONANT[1]
     return gaussian
 
 

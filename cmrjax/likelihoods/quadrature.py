@@ -5,7 +5,6 @@ from functools import lru_cache
 import numpy as np
 
 _REACH = 6.5  # nodes further out carry under 1e-10 of the weight
-_COARSE_REACH = 5.5
 
 
 @lru_cache(maxsize=32)
@@ -24,14 +23,16 @@ def rule(dimensions: int, occasions: int, largest_sd: float) -> tuple[np.ndarray
 
 
 def coarse_rule(dimensions: int, occasions: int, sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced nodes, good to about 1e-5 for each history up to this standard deviation.
+    """Evenly spaced nodes, good to about 1e-3 for the hardest history at this standard deviation, and better below it.
 
     The error of this rule for a peak of width w is 2 exp(-2 pi^2 w^2 / spacing^2), and the narrowest peak is that of
     an animal with a chance of one half at every occasion.
     """
-    spacing = min(1.25 / np.sqrt(1 + sd**2 * occasions / 4), 1 / sd)
-    nodes = spacing * np.arange(-int(_COARSE_REACH / spacing), int(_COARSE_REACH / spacing) + 1)
-    return _product(nodes, np.exp(-(nodes**2) / 2), dimensions, _COARSE_REACH)
+    spacing = min(1.6 / np.sqrt(1 + sd**2 * occasions / 4), 1 / sd)
+    reach = min(4.2 + 0.35 * sd, _REACH)
+    steps = int(reach / spacing)
+    nodes = spacing * np.arange(-steps, steps + 1)
+    return _product(nodes, np.exp(-(nodes**2) / 2), dimensions, reach)
 
 
 def _product(nodes: np.ndarray, weights: np.ndarray, dimensions: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
