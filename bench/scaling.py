@@ -34,7 +34,7 @@ def median_seconds(runs):
 
 def own_process(*words, **environment):
     """Run one of the functions below in a fresh process. Returns the number it prints, its seconds and its MB."""
-    output, seconds, memory = process([sys.executable, __file__, "call", *words], **environment)
+    output, seconds, memory, _ = process([sys.executable, __file__, "call", *words], **environment)
     return float(output.split()[-1]), seconds, memory
 
 

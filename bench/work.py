@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,19 +84,26 @@ _LAUNCHER = """
 import os, sys, time
 began = time.perf_counter()
 _, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
-print("\\n", time.perf_counter() - began, usage.ru_maxrss / 1024)
+print("\\n", time.perf_counter() - began, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)
 sys.exit(bool(status))
 """
 
 
+class Cost(NamedTuple):
+    output: str
+    seconds: float
+    megabytes: float  # at the peak of its largest process
+    cpu_seconds: float
+
+
 def process(command, folder=None, **environment):
-    """Run a command. Returns its output, its seconds, and the peak memory in MB of its largest process."""
+    """Run a command, and return what it printed and what it cost."""
     words = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)]
     done = subprocess.run(words, capture_output=True, text=True, cwd=folder, env=os.environ | environment)
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stdout[-1500:]}\n{done.stderr[-3000:]}")
-    output, seconds, memory = done.stdout.rsplit(" ", 2)
-    return output, float(seconds), float(memory)
+    output, seconds, memory, cpu = done.stdout.rsplit(" ", 3)
+    return Cost(output=output, seconds=float(seconds), megabytes=float(memory), cpu_seconds=float(cpu))
 
 
 def timed(function, *arguments, **options):

@@ -33,6 +33,10 @@ class Progress:
         if self._bar is not None:
             self._bar.update(self._bar.task_ids[0], completed=self._done, description=self._title)
 
+    def advance(self, more: float) -> None:
+        """Record further work."""
+        self.update(self._done + more)
+
     def __enter__(self) -> Self:
         return self
 

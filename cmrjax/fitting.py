@@ -11,6 +11,7 @@ import numpy as np
 
 from cmrjax._errors import ConvergenceWarning, InputError, fraction, whole
 from cmrjax._progress import Progress
+from cmrjax._threads import one_blas_thread
 from cmrjax.binding import population
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
@@ -28,6 +29,7 @@ from cmrjax.sampling import sample
 TARGET_ACCEPT = 0.9
 
 
+@one_blas_thread()
 def fit(
     model: Model,
     data: Data,
@@ -94,6 +96,7 @@ def fit(
     return result
 
 
+@one_blas_thread()
 def mle(model: Model, data: Data, *, starts: int = 5, seed: int | None = 0) -> MLE:
     """Maximise the likelihood from several `starts`. Priors play no part.
 
@@ -145,8 +148,11 @@ def likelihood(model: Model, data: Data) -> Callable[[Mapping[str, Any]], jax.Ar
         variant = model._for_values(values) if isinstance(values, Mapping) else model
         if variant not in routes:
             routes[variant] = Route(Problem(variant, data), EXACT)
-        problem, density = routes[variant].problem, routes[variant].density
-        return density.log_likelihood(problem.design.split(jnp.asarray(population.values_of(problem, values))))
+        problem = routes[variant].problem
+        numbers = jnp.asarray(population.values_of(problem, values))
+        # The pooled route multiplies along whole pieces of history, which would underflow in single precision.
+        density = routes[variant].density if numbers.dtype == np.float64 else problem.target
+        return density.log_likelihood(problem.design.split(numbers))
 
     function.labels = routes[model].problem.design.labels  # type: ignore[attr-defined]
     return function
@@ -167,4 +173,4 @@ def checked_seed(seed: Any) -> int:
 
 def _warn(result: Result) -> None:
     if doubts := result._doubts():
-        warnings.warn("\n".join(doubts), ConvergenceWarning, stacklevel=3)
+        warnings.warn("\n".join(doubts), ConvergenceWarning, stacklevel=4)

@@ -56,13 +56,14 @@ class _Attempts(Referee):
 
     def job(self, settings: Settings, vectorized: bool) -> drivers.Job:
         """The next attempt."""
+        self.checks = None
         design = self.route.problem.design
         density = self.route.density if vectorized else self.route.for_one_thread()
         plan = schedule(design.centre, design.spread, settings, self.rng, hierarchy_of(density), referee=self)
         return drivers.Job(density=density, schedule=plan)
 
     def suits(self, x: np.ndarray) -> bool:
-        return not self.route.approximates or not self._refine(self._values(x), labels=1)
+        return not self.route.approximates or not self._refine(self._values(x), early=True)
 
     def convergence(self, x: np.ndarray) -> dict[str, np.ndarray]:
         self.checks = diagnostics.by_label(self.route.problem.design.labelled(self._values(x)), x.shape[:2])
@@ -85,10 +86,10 @@ class _Attempts(Referee):
     def _values(self, x: np.ndarray) -> np.ndarray:
         return self.route.problem.design.values(x.reshape(-1, x.shape[-1]).T)
 
-    def _refine(self, values: np.ndarray, **effort: int) -> bool:
+    def _refine(self, values: np.ndarray, early: bool = False) -> bool:
         """Take a finer route if this one is off over these draws."""
         before = self.route
-        self.route = self.inspector.adequate(before, values, **effort)
+        self.route = self.inspector.adequate(before, values, early)
         return self.route is not before
 
     def _enlarge(self, labelled: dict[str, np.ndarray]) -> bool:

@@ -151,7 +151,9 @@ def _walks(problem: Problem, kinds: covariates.Kinds, histories: np.ndarray) -> 
     move_row[visited] = context["transition"]
     like_row[visited] = 1 + context["observation"] * (codes + 1) + events[who, when + 1]
     first_row = context["first"] * codes + events[np.arange(len(first)), first] - 1
-    return tables, Walks(first=first, last=last, active=active, first_row=first_row, move_row=move_row, like_row=like_row)
+    return tables, Walks(
+        first=first, last=last, active=active, first_row=first_row, move_row=move_row, like_row=like_row
+    )
 
 
 def _count(

@@ -13,6 +13,7 @@ from cmrjax.design.design import parameter_of
 from cmrjax.design.values import read_values
 from cmrjax.likelihoods.abundance import draw_population
 from cmrjax.likelihoods.matrices import Matrices
+from cmrjax.likelihoods.sampling import choose
 from cmrjax.models.jolly_seber import CAUGHT
 
 COUNTS = ("N_super", "N", "B", "f", "lambda")
@@ -84,10 +85,15 @@ def posterior(problem: Problem, values: np.ndarray, rng: np.random.Generator) ->
 
     def spread(animals: np.ndarray, chance: np.ndarray) -> np.ndarray:
         """Deal each class of animals out by its chances (draw, node, class), to give (draw and node, class)."""
-        chance = chance.swapaxes(1, 2) + 1e-300
-        return rng.multinomial(animals, chance / chance.sum(2, keepdims=True)).swapaxes(1, 2).reshape(-1, len(animals))
+        chance = chance / np.maximum(chance.sum(1, keepdims=True), 1e-300)
+        dealt, alone = np.zeros(chance.shape, np.int64), animals == 1
+        # Most histories are of one animal, for which a uniform number is far cheaper than a multinomial draw.
+        node = np.minimum(choose(chance[:, :, alone].swapaxes(0, 1), rng), nodes - 1)
+        dealt[:, :, alone] = node[:, None] == np.arange(nodes)[:, None]
+        dealt[:, :, ~alone] = rng.multinomial(animals[~alone], chance[:, :, ~alone].swapaxes(1, 2)).swapaxes(1, 2)
+        return dealt.reshape(-1, len(animals))
 
-    for block in problem.blocks(values, None if target.nodes else 1):
+    for block in problem.blocks(values, -(-len(pool.weight) // problem.calendar.count) if target.nodes else 1):
         m, draws = problem.matrices(block), block.shape[1]
         assert m.entry is not None
         if target.nodes:

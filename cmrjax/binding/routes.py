@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cmrjax.binding import covariates
+from cmrjax.binding import covariates, pointwise
 from cmrjax.binding.blocks import in_blocks
 from cmrjax.binding.pooled import Pooled, Pooling, pooling_of
 from cmrjax.binding.problem import Problem
@@ -16,7 +16,8 @@ from cmrjax.likelihoods.forward import Filter
 from cmrjax.likelihoods.marray import Lags
 
 TOLERANCE = 0.01  # the most by which the error of the log-likelihood may vary over the draws
-_MARGIN = 0.5  # of the tolerance, since only some draws are tried
+_AS_EXACT = 1e-8  # in one animal's log-likelihood; the quadrature that defines it is itself good to about 1e-7
+_MARGIN, _ROOMY_MARGIN = 0.5, 0.15  # of the tolerance, since only some draws are tried
 _SMALL = 20_000  # nanoseconds; a plain gradient as quick as this is not worth pooling
 _LONGEST_SAFE, _LONGEST = 60, 150  # steps in a piece, whose product is not rescaled and might underflow
 _POINTS = {1: (16, 24, 32, 48, 64, 96), 2: (12, 16, 24, 32)}  # to each of one or two covariates
@@ -57,25 +58,24 @@ class Route:
 
     @cached_property
     def pooling(self) -> Pooling | None:
-        """The pooled form, unless the problem is too small to gain by it, or its pieces are too long."""
-        if _is_small(self.problem):
-            return None
+        """The pooled form, unless its pieces are too long."""
         pooling = pooling_of(self.problem, *self.interpolated)
         return pooling if pooling.cut.longest <= (_LONGEST_SAFE if self.resolution == EXACT else _LONGEST) else None
 
     @cached_property
     def density(self) -> Pooled | Target:
         """The log posterior in whichever form is faster."""
-        if self.pooling is not None and _pooled_cost(self.pooling) < _plain_cost(self.problem):
-            return self.pooling.density
-        return self.problem.target
+        if _is_small(self.problem) or self.pooling is None:
+            return self.problem.target
+        pooled_is_faster = _pooled_cost(self.pooling) < _plain_cost(self.problem)
+        return self.pooling.density if pooled_is_faster else self.problem.target
 
     @property
     def approximates(self) -> bool:
         """Whether `density` can differ from the exact one by more than rounding."""
         if self.problem is not self.exact:
             return True
-        if self.pooling is None or self.density is self.problem.target:
+        if self.density is self.problem.target or self.pooling is None:
             return False
         return bool(self.interpolated[0]) or self.pooling.cut.longest > _LONGEST_SAFE
 
@@ -89,7 +89,7 @@ class Route:
         """Roughly how many numbers one gradient handles. It depends only on the shapes of the density's arrays."""
         width = len(self.density.weights)
         numbers = sum(leaf.size for leaf in jax.tree.leaves(self.density))
-        if self.pooling is not None and isinstance(self.density, Pooled):
+        if isinstance(self.density, Pooled) and self.pooling is not None:
             branches = len(self.density.pieces.terms.tree.links)
             numbers += branches * len(self.problem.process.states) ** 2 * self.pooling.basis.shape[1]
         return numbers * width + 20 * self.problem.design.size
@@ -97,6 +97,12 @@ class Route:
     def log_likelihoods(self, values: np.ndarray) -> np.ndarray:
         """The log-likelihood of each of a few draws (label, draw)."""
         return _one_by_one(self.density, self.exact, values)
+
+    def by_history(self, values: np.ndarray, histories: np.ndarray) -> np.ndarray:
+        """The log-likelihood of one animal with each of these histories, (draw, history)."""
+        if self.pooling is not None:
+            return pointwise.log_likelihoods(self.pooling, values, histories)
+        return self.problem.pointwise(values, Filter.of(self.problem.pool, len(self.problem.process.codes), histories))
 
     def finer(self) -> list["Route"]:
         """The next resolutions: with more points, with more nodes, or failing those the exact one."""
@@ -120,14 +126,15 @@ class Inspector:
         """The plain form needs no building, but is slow over the nodes of the exact quadrature."""
         return Route(self.problem, EXACT).density if self.problem.target.nodes else self.problem.target
 
-    def adequate(self, route: Route, values: np.ndarray, labels: int = _MOST_LABELS) -> Route:
+    def adequate(self, route: Route, values: np.ndarray, early: bool = False) -> Route:
         """This route if it is accurate over these draws, and otherwise the first finer one that is so with room to spare.
 
-        It tries the draws at both extremes of so many `labels`, and a few others.
+        An `early` look, at warm-up, tries fewer draws and is stricter, since a later refusal costs all the sampling.
         """
         if not route.approximates:
             return route
-        tried = telling_draws(self.problem, values, labels)
+        tried = telling_draws(self.problem, values, few=early)
+        allowed = TOLERANCE * (_ROOMY_MARGIN if early else _MARGIN)
         exact = _one_by_one(self._reference, self.problem, tried)
 
         def error(candidate: Route) -> float:
@@ -135,14 +142,26 @@ class Inspector:
                 return 0.0
             return float(np.nan_to_num(np.ptp(candidate.log_likelihoods(tried) - exact), nan=np.inf))
 
-        found, allowed = error(route), _MARGIN * TOLERANCE
+        found = error(route)
         while found > allowed:
             found, route = min(((error(each), each) for each in route.finer()), key=lambda pair: pair[0])
-            allowed = _MARGIN * TOLERANCE / 5
+            allowed = TOLERANCE * _ROOMY_MARGIN
         return route
 
 
-def telling_draws(problem: Problem, values: np.ndarray, labels: int = _MOST_LABELS) -> np.ndarray:
+def exact_by_history(problem: Problem, values: np.ndarray) -> Route:
+    """A route whose log-likelihood of every history agrees with the filter's over these draws, as if to rounding."""
+    route, histories = Route(problem, EXACT._replace(points=1)), np.arange(len(problem.pool.weight))
+    if route.pooling is None or (not route.interpolated[0] and route.pooling.cut.longest <= _LONGEST_SAFE):
+        return route
+    tried = telling_draws(problem, values)
+    exact = problem.pointwise(tried)
+    while route.resolution != EXACT and not abs(route.by_history(tried, histories) - exact).max() < _AS_EXACT:
+        route = route.finer()[0]
+    return route
+
+
+def telling_draws(problem: Problem, values: np.ndarray, few: bool = False) -> np.ndarray:
     """The draws in which an approximation is likely to be at its best and its worst.
 
     Its error grows with the steepness of the predictor, so those are the extremes of the standard deviations of id,
@@ -150,9 +169,9 @@ def telling_draws(problem: Problem, values: np.ndarray, labels: int = _MOST_LABE
     """
     names = set(covariates.smooth_covariates(problem))
     ranks = np.concatenate([layout.steepness(names) for layout in problem.design.layouts])
-    chosen = np.argsort(-ranks, kind="stable")[: min(labels, int((ranks > 0).sum()))]
-    evenly = np.linspace(0, values.shape[1] - 1, _EVENLY if labels == _MOST_LABELS else 0).astype(int)
-    return values[:, np.unique([*values[chosen].argmin(1), *values[chosen].argmax(1), *evenly, 0])]
+    chosen = np.argsort(-ranks, kind="stable")[: min(1 if few else _MOST_LABELS, int((ranks > 0).sum()))]
+    evenly = np.linspace(0, values.shape[1] - 1, 1 if few else _EVENLY).astype(int)
+    return values[:, np.unique([*values[chosen].argmin(1), *values[chosen].argmax(1), *evenly])]
 
 
 def _one_by_one(density: Pooled | Target, problem: Problem, values: np.ndarray) -> np.ndarray:

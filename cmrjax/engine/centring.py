@@ -155,7 +155,9 @@ def fitted(hierarchy: Hierarchy, draws: np.ndarray, around: Probe, gradients: np
 
     deviations = hierarchy.deviations(draws)
     for intercept in {group.intercept for group in hierarchy.groups} - {None}:
-        added = [(each, sd) for each, sd in zip(hierarchy.groups, deviations, strict=True) if each.intercept == intercept]
+        added = [
+            (each, sd) for each, sd in zip(hierarchy.groups, deviations, strict=True) if each.intercept == intercept
+        ]
         shared = sum(np.mean(sd**2) / len(group.levels) for group, sd in added)
         least = 1 / (centring[_PRECISION, added[0][0].levels].sum() + 1 / _LOGISTIC_VARIANCE)
         centring[_PRECISION, intercept] = max(draws[intercept].var() - shared, least)
@@ -171,7 +173,9 @@ def _order(hierarchy: Hierarchy) -> list[int]:
 def _other_spans(hierarchy: Hierarchy, size: int) -> list[range]:
     """The coordinates that are not effects."""
     edges = [0, *(edge for group in hierarchy.groups for edge in (group.levels.start, group.levels.stop)), size]
-    return [range(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start] or [range(0)]
+    return [range(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start] or [
+        range(0)
+    ]
 
 
 def _given(hierarchy: Hierarchy, size: int) -> list[list[range]]:

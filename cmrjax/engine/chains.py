@@ -124,7 +124,9 @@ class Chains:
         """The log density and its gradient at each point, a point to each chain at a time."""
         runs = []
         for first in range(0, len(z), len(self.x)):
-            request = self._request(geometry, np.resize(z[first : first + len(self.x)], self.x.shape), count=0, gain=0.0)
+            request = self._request(
+                geometry, np.resize(z[first : first + len(self.x)], self.x.shape), count=0, gain=0.0
+            )
             runs.append((yield Round(request=request, done=self._share_done(0, sampling=False), sampling=False)))
         log_density = np.concatenate([run.stats[:, 0, _LOG_DENSITY] for run in runs])
         return log_density[: len(z)], np.concatenate([run.gradient[:, 0] for run in runs])[: len(z)]

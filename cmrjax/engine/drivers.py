@@ -97,7 +97,9 @@ def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None
                 geometries[k] = plans[k].request.geometry
             rows: list[Any] = []
             for batch, resident, own in zip(owners, data, control.reshape(*owners.shape, 1, -1), strict=True):
-                rows += list(np.asarray(kernel(resident, own, geometries[batch]))[:, 0]) if own.any() else [None] * lanes
+                rows += (
+                    list(np.asarray(kernel(resident, own, geometries[batch]))[:, 0]) if own.any() else [None] * lanes
+                )
             if bar is not None:
                 bar.update(min(plans[k].done for k in active))
             for k in active:

@@ -27,7 +27,8 @@ def draw_population(
     in_unit = pool.unit[:, None] == np.arange(shape[1])
 
     def tally(where: np.ndarray) -> np.ndarray:
-        counts = caught @ (where[:, :, None] & in_unit).astype(float)
+        members = (where[:, :, None] & in_unit).swapaxes(0, 1).reshape(len(in_unit), -1)
+        counts = (caught @ members.astype(float)).reshape(len(caught), count, -1).swapaxes(0, 1)
         return counts.round().astype(np.int64) + np.zeros(shape, np.int64)
 
     def thin(animals: np.ndarray, chance: np.ndarray) -> np.ndarray:

@@ -130,7 +130,9 @@ def _steps_to_end(steps: np.ndarray, after: np.ndarray) -> np.ndarray:
     return left[:, :-1]
 
 
-def _grow(walks: Walks, steps: np.ndarray, silent: np.ndarray, after: np.ndarray, states: int) -> tuple[np.ndarray, ...]:
+def _grow(
+    walks: Walks, steps: np.ndarray, silent: np.ndarray, after: np.ndarray, states: int
+) -> tuple[np.ndarray, ...]:
     """Grow the tree a level at a time. Returns each step's branch, and the branches' links, silence and depth."""
     history, time = np.nonzero(steps)
     level = _steps_to_end(steps, after)[history, time]

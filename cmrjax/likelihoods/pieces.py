@@ -104,7 +104,7 @@ class Classes:
         lengths = np.diff(powers.indptr)
         width = bucket(int(lengths.max(initial=1)))
         if powers.shape[1] <= _DENSE_IS_FASTER * width:
-            return cls(powers=powers.T.toarray(order='C'), slots=None, animals=pooled.T.copy()), member
+            return cls(powers=powers.T.toarray(order="C"), slots=None, animals=pooled.T.copy()), member
         filled = np.arange(width) < lengths[:, None]
         factor, power = np.full(filled.shape, -1), np.zeros(filled.shape)
         factor[filled], power[filled] = powers.indices, powers.data

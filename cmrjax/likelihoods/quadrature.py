@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 _REACH = 6.5  # nodes further out carry under 1e-10 of the weight
+_EVEN_WITHIN = 2.0  # the coarse rule's nodes are about evenly spaced this far from 0
 
 
 @lru_cache(maxsize=32)
@@ -23,16 +24,17 @@ def rule(dimensions: int, occasions: int, largest_sd: float) -> tuple[np.ndarray
 
 
 def coarse_rule(dimensions: int, occasions: int, sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced nodes, good to about 1e-3 for the hardest history at this standard deviation, and better below it.
+    """A few nodes, good to about 1e-5 for a history at standard deviations up to this one.
 
-    The error of this rule for a peak of width w is 2 exp(-2 pi^2 w^2 / spacing^2), and the narrowest peak is that of
-    an animal with a chance of one half at every occasion.
+    The trapezoid rule's error for a peak of width w is 2 exp(-2 pi^2 w^2 / spacing^2). The narrowest peak is that of an
+    animal with a chance of one half at every occasion. Peaks further out are wider, so the nodes spread out as sinh.
     """
-    spacing = min(1.6 / np.sqrt(1 + sd**2 * occasions / 4), 1 / sd)
+    spacing = min(1.25 / np.sqrt(1 + sd**2 * occasions / 4), 1 / sd)
     reach = min(4.2 + 0.35 * sd, _REACH)
-    steps = int(reach / spacing)
-    nodes = spacing * np.arange(-steps, steps + 1)
-    return _product(nodes, np.exp(-(nodes**2) / 2), dimensions, reach)
+    end = np.arcsinh(reach / _EVEN_WITHIN)
+    steps = np.linspace(-end, end, 2 * round(_EVEN_WITHIN * end / spacing) + 1)
+    nodes = _EVEN_WITHIN * np.sinh(steps)
+    return _product(nodes, np.exp(-(nodes**2) / 2) * np.cosh(steps), dimensions, 1.1 * reach)
 
 
 def _product(nodes: np.ndarray, weights: np.ndarray, dimensions: int, reach: float) -> tuple[np.ndarray, np.ndarray]:

@@ -10,14 +10,17 @@ import pandas as pd
 
 from cmrjax._arrays import log_mean
 from cmrjax._errors import ConvergenceWarning, InputError
+from cmrjax._progress import Progress
+from cmrjax._threads import one_blas_thread
+from cmrjax.binding.routes import exact_by_history
 from cmrjax.data.events import spelled
 from cmrjax.engine import diagnostics
-from cmrjax.likelihoods.forward import Filter
 from cmrjax.results.fit import Fit
 from cmrjax.results.mle import MLE
 from cmrjax.results.result import Result
 
-_BLOCK = 4_000_000
+_BLOCK = 8_000_000  # log-likelihoods held at once
+_SMOOTHED = 500_000  # and smoothed at once
 
 
 class _Animals(NamedTuple):
@@ -28,12 +31,13 @@ class _Animals(NamedTuple):
     ends: np.ndarray  # the animals up to and including each row
 
 
-def compare(results: Mapping[str, Fit] | Mapping[str, MLE]) -> pd.DataFrame:
+@one_blas_thread()
+def compare(results: Mapping[str, Fit] | Mapping[str, MLE], *, progress: bool | None = None) -> pd.DataFrame:
     """Rank models fitted to the same data, the best first.
 
     For fits: `elpd` (the expected log predictive density of an animal left out, summed over animals) with its `se`,
     `p_loo`, the gap to the best model `elpd_diff` with its standard error `dse`, and the largest `pareto_k`.
-    For `mle` results: `aicc`, `delta_aicc`, `weight`, `n_parameters` and `loglik`.
+    For `mle` results: `aicc`, `delta_aicc`, `weight`, `n_parameters` and `loglik`. `progress` is as in `fit`.
     """
     if not isinstance(results, Mapping) or not results:
         raise InputError("compare takes a dict of results by name, as in {'constant': fit_a, 'time': fit_b}.")
@@ -49,7 +53,7 @@ def compare(results: Mapping[str, Fit] | Mapping[str, MLE]) -> pd.DataFrame:
                 f"{first!r} is {_scope(leader)}, but {name!r} is {_scope(result)}. Their likelihoods are of "
                 "different events, and cannot be compared."
             )
-    table = _by_loo(results, animals) if isinstance(leader, Fit) else _by_aicc(results)
+    table = _by_loo(results, animals, progress) if isinstance(leader, Fit) else _by_aicc(results)
     return table.rename_axis("model")
 
 
@@ -80,7 +84,7 @@ def _by_aicc(results: Mapping[str, Any]) -> pd.DataFrame:
     return table
 
 
-def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals]) -> pd.DataFrame:
+def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals], progress: bool | None) -> pd.DataFrame:
     # Cut the animals into runs that every model treats alike, so that differences are animal by animal.
     ends = np.unique(np.concatenate([each.ends for each in animals.values()]))
     weight, rows, scores = np.diff(ends, prepend=0), {}, {}
@@ -92,14 +96,14 @@ def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals]) -> pd.D
         history = animals[name].history[
             np.minimum(np.searchsorted(animals[name].ends, ends), len(animals[name].ends) - 1)
         ]
-        scores[name], fitted, shape = leave_one_out(fit)[:, history]
+        scores[name], fitted, shape = leave_one_out(fit, progress)[:, history]
         rows[name] = (*total(scores[name]), weight @ (fitted - scores[name]), shape.max())
         if (doubtful := shape > min(0.7, 1 - 1 / np.log10(max(np.prod(fit._shape), 11)))).any():
             warnings.warn(
                 f"For {name!r}, {weight[doubtful].sum():g} animals have a high Pareto k (up to {shape.max():.2f}), "
                 "so its elpd is unreliable. Single animals drive some parameter: simplify the model, or raise draws=.",
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
     table = pd.DataFrame.from_dict(rows, "index", columns=["elpd", "se", "p_loo", "pareto_k"]).sort_values(
         "elpd", ascending=False
@@ -108,11 +112,8 @@ def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals]) -> pd.D
     return table.assign(elpd_diff=gaps[:, 0], dse=gaps[:, 1])[["elpd", "se", "p_loo", "elpd_diff", "dse", "pareto_k"]]
 
 
-def leave_one_out(fit: Fit) -> np.ndarray:
+def leave_one_out(fit: Fit, progress: bool | None = False) -> np.ndarray:
     """For one animal with each distinct history: its log predictive density left out and left in, and Pareto k."""
-    importlib.import_module("numpyro")  # before ArviZ 1 loads it lazily, which breaks users' own NumPyro models
-    from arviz_stats.base import array_stats
-
     problem, values = fit._problem, fit._values
     pool, draws = problem.pool, values.shape[1]
     if draws < 50:
@@ -123,17 +124,27 @@ def leave_one_out(fit: Fit) -> np.ndarray:
         with np.errstate(divide="ignore"):
             parts = [
                 problem.target.mixed(np.log(problem.matrices(own).first[0, 0].sum(0)), own.shape[1])
-                for own in problem.blocks(values)
+                for own in problem.blocks(values, 1)
             ]
         caught = np.concatenate(parts)
-    found = []
-    for rows in np.array_split(np.arange(len(pool.weight)), -(-len(pool.weight) * draws // _BLOCK)):
-        like = (
-            problem.pointwise(values, Filter.of(pool, len(problem.process.codes), rows)) - caught[:, pool.unit[rows]]
-        ).T
-        varies = np.ptp(like, axis=1) > 1e-12
-        weights, shape = np.full(like.shape, -np.log(draws)), np.zeros(len(rows))
-        if varies.any():
-            weights[varies], shape[varies] = array_stats.psislw(like[varies], r_eff=efficiency, axis=-1)
-        found.append([log_mean(like + weights, 1.0, 1), log_mean(like, 1 / draws, 1), np.nan_to_num(shape, posinf=0)])
+    found, histories = [], np.arange(len(pool.weight))
+    with Progress(progress, "leaving animals out", len(histories)) as bar:
+        route = exact_by_history(problem, values)
+        for rows in np.array_split(histories, -(-len(histories) * draws // _BLOCK)):
+            table = (route.by_history(values, rows) - caught[:, pool.unit[rows]]).T
+            for like in np.array_split(table, -(-table.size // _SMOOTHED)):
+                found.append(_smoothed(np.ascontiguousarray(like), efficiency))
+                bar.advance(len(like))
     return np.concatenate(found, 1)
+
+
+def _smoothed(like: np.ndarray, efficiency: float) -> np.ndarray:
+    """The three rows of `leave_one_out`, from log-likelihoods (history, draw)."""
+    importlib.import_module("numpyro")  # before ArviZ 1 loads it lazily, which breaks users' own NumPyro models
+    from arviz_stats.base import array_stats
+
+    draws, varies = like.shape[1], np.ptp(like, axis=1) > 1e-12
+    weights, shape = np.full(like.shape, -np.log(draws)), np.zeros(len(like))
+    if varies.any():
+        weights[varies], shape[varies] = array_stats.psislw(like[varies], r_eff=efficiency, axis=-1)
+    return np.array([log_mean(like + weights, 1.0, 1), log_mean(like, 1 / draws, 1), np.nan_to_num(shape, posinf=0)])

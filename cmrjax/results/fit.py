@@ -11,8 +11,11 @@ import pandas as pd
 
 from cmrjax._errors import fraction, listing, unknown, whole
 from cmrjax._files import PathLike
+from cmrjax._progress import Progress
+from cmrjax._threads import one_blas_thread
 from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import Inspector, Route
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.engine import diagnostics
@@ -91,17 +94,25 @@ class Fit(Result):
         table = table.assign(**diagnostics.convergence(draws.reshape(-1, *self._shape)))
         return table.set_axis(pd.Index(list(self._labelled), name="label"))
 
-    def states(self, *, draws: int | None = None) -> pd.DataFrame:
+    @one_blas_thread()
+    def states(self, *, draws: int | None = None, progress: bool | None = None) -> pd.DataFrame:
         """The probability of each state (columns) for each animal and occasion (rows), given its whole history.
 
         Animals are known by their names if they have them, and otherwise by their row, counted from 0.
-        `draws` thins the posterior, to save time.
+        `draws` thins the posterior, to save time. `progress` is as in `fit`.
         """
-        return states.table(self._problem, self._thinned(draws))
+        values, passes = self._thinned(draws), 2 if self._problem.population else 1
+        with Progress(progress, "state probabilities", passes * values.shape[1]) as bar:
+            return states.table(self._route, values, bar)
 
-    def predictive_check(self, *, draws: int = 500, seed: int | None = 0) -> predictive.PredictiveCheck:
+    @one_blas_thread()
+    def predictive_check(
+        self, *, draws: int = 500, seed: int | None = 0, progress: bool | None = None
+    ) -> predictive.PredictiveCheck:
         """Compare the m-array with m-arrays replicated from the posterior, by the Freeman-Tukey distance."""
-        return predictive.check(self._problem, self._thinned(draws), np.random.default_rng(seed))
+        values = self._thinned(draws)
+        with Progress(progress, "predictive check", values.shape[1]) as bar:
+            return predictive.check(self._route.problem, values, np.random.default_rng(seed), bar)
 
     def identifiability(self) -> pd.DataFrame:
         """What the data can tell about each label.
@@ -139,11 +150,12 @@ class Fit(Result):
             self, draw_plots.labels_of(self, parameter)
         )
 
-    def report(self, path: PathLike) -> None:
+    @one_blas_thread()
+    def report(self, path: PathLike, *, progress: bool | None = None) -> None:
         """Write one self-contained HTML file with the data, model, priors, estimates, plots and checks."""
         from cmrjax.results import report
 
-        report.write(self, path)
+        report.write(self, path, progress)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `cmr.load` and ArviZ both open."""
@@ -172,6 +184,11 @@ class Fit(Result):
             for name, own in drawn.items()
             if name not in design.constants and design.kinds.get(name) != "effect"
         }
+
+    @cached_property
+    def _route(self) -> Route:
+        """The coarsest route that is accurate over the draws."""
+        return Inspector(self._problem).adequate(Route(self._problem), self._values)
 
     @cached_property
     def _checks(self) -> dict[str, dict[str, float]]:

@@ -1,14 +1,17 @@
 """The posterior predictive check, on m-arrays split into newly and previously marked animals."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cmrjax._arrays import ratio
+from cmrjax._progress import Progress
 from cmrjax.binding.problem import Problem
 from cmrjax.data import limits
+from cmrjax.data.factors import group_rows
 from cmrjax.likelihoods.matrices import Matrices, pick
+from cmrjax.likelihoods.tree import rows_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,67 +45,98 @@ class PredictiveCheck:
         )
 
 
-def check(problem: Problem, values: np.ndarray, rng: np.random.Generator) -> PredictiveCheck:
+class _Releases(NamedTuple):
+    """The animals released, in groups of one occasion, kind (0 newly marked, 1 marked before), code and unit.
+
+    The groups are sorted by those, so that the groups of each row of the m-array lie together.
+    """
+
+    time: np.ndarray
+    kind: np.ndarray
+    code: np.ndarray
+    unit: np.ndarray
+    animals: np.ndarray
+
+
+def check(problem: Problem, values: np.ndarray, rng: np.random.Generator, bar: Progress) -> PredictiveCheck:
     """Each row of releases is a multinomial draw over when and how they are next met."""
-    observed, released = _observed(problem)
-    totals = observed.sum(-1)
+    observed, releases, rows = _observed(problem)
+    totals = observed.sum(1)
     whole, distances = np.floor(totals).astype(np.int64), []
-    member = problem.pool.units.dataset[:, None] == np.arange(len(observed))
-    width = len(member) * released.shape[1] * released.shape[2]
-    for block in problem.blocks(values, width):
+    width = max(len(releases.time), observed.size // len(problem.target.weights)) // problem.calendar.count
+    for block in problem.blocks(values, max(width, 1)):
         m, draws = problem.matrices(block), block.shape[1]
-        met = _expected(problem, m, released, draws) @ member  # (kind, release, code, later, code, draw, data set)
-        met = np.moveaxis(met, (-2, -1), (0, 1)).reshape(draws, *totals.shape, -1)
-        expected = np.concatenate([met, np.maximum(totals - met.sum(-1), 0)[..., None]], -1)
-        shares = ratio(expected, expected.sum(-1, keepdims=True))
-        replicate = rng.multinomial(whole, shares) + (totals - whole)[..., None] * shares
-        pair = [((np.sqrt(each) - np.sqrt(expected)) ** 2).reshape(draws, -1).sum(1) for each in (observed, replicate)]
+        met = _expected(problem, m, releases, rows, draws).reshape(draws, len(totals), observed.shape[1] - 1)
+        expected = np.concatenate([met, np.maximum(totals - met.sum(2), 0)[..., None]], 2)
+        shares = ratio(expected, expected.sum(2, keepdims=True))
+        replicate = rng.multinomial(whole, shares) + (totals - whole)[:, None] * shares
+        pair = [((np.sqrt(each) - np.sqrt(expected)) ** 2).sum((1, 2)) for each in (observed, replicate)]
         distances.append(np.array(pair) + (_first_captures(problem, m, draws, rng) if problem.population else 0))
+        bar.advance(draws)
     return PredictiveCheck(*np.concatenate(distances, 1))
 
 
-def _observed(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The m-arrays (data set, new or old, release, code, cell), and the releases (new or old, release, code, unit)."""
+def _observed(problem: Problem) -> tuple[np.ndarray, _Releases, np.ndarray]:
+    """The m-arrays' rows that have releases, as (row, cell); the releases; and each group's row."""
     pool, codes, intervals = problem.pool, len(problem.process.codes), problem.calendar.count - 1
-    limits.check("design cells", 2 * (intervals * codes) ** 2 * len(pool.units.row), "The check needs a smaller study.")
-    row, time = np.nonzero(pool.events)
-    code, again = pool.events[row, time] - 1, np.append(row[1:] == row[:-1], False)
+    history, time = np.nonzero(pool.events)
+    code, again = pool.events[history, time].astype(int) - 1, np.append(history[1:] == history[:-1], False)
     cell = np.where(again, np.roll((time - 1) * codes + code, -1), intervals * codes)
-    kept = problem.released()[row, time]
-    row, where = row[kept], ((time > pool.first[row])[kept] * 1, time[kept], code[kept])
-    observed = np.zeros((pool.units.dataset.max() + 1, 2, intervals, codes, intervals * codes + 1))
-    released = np.zeros((2, intervals, codes, len(pool.units.row)))
-    np.add.at(observed, (pool.units.dataset[pool.unit[row]], *where, cell[kept]), pool.weight[row])
-    np.add.at(released, (*where, pool.unit[row]), pool.weight[row])
-    return observed, released
+    kept = problem.released()[history, time]
+    history, time, code, cell = history[kept], time[kept], code[kept], cell[kept]
+    kind, unit = (time > pool.first[history]) * 1, pool.unit[history]
+    row_keys = [time, kind, code, pool.units.dataset[unit]]
+    row, leaders = group_rows(row_keys, len(time))
+    limits.check("design cells", len(leaders) * intervals * codes, "The check needs a smaller study.")
+    observed = np.zeros((len(leaders), intervals * codes + 1))
+    np.add.at(observed, (row, cell), pool.weight[history])
+    group, first = group_rows([*row_keys, unit], len(time))
+    animals = np.bincount(group, pool.weight[history])
+    releases = _Releases(time=time[first], kind=kind[first], code=code[first], unit=unit[first], animals=animals)
+    return observed, releases, row[first]
 
 
-def _expected(problem: Problem, m: Matrices, released: np.ndarray, draws: int) -> np.ndarray:
-    """The expected next encounters, (new or old, release, code, later interval, code, draw, unit).
+def _expected(problem: Problem, m: Matrices, releases: _Releases, rows: np.ndarray, draws: int) -> np.ndarray:
+    """The expected next encounters, (draw, row, later interval, code).
 
-    Hidden states and random effects of id are shared out among each row's animals as the model expects.
+    Hidden states and random effects of id are shared out among each group's animals as the model expects: by `first`
+    among the newly marked, and among the others as in the animals of that unit that it expects to have come back.
     """
-    _, intervals, codes, units = released.shape
-    states, weights = len(m.move), np.tile(problem.target.weights, draws)[:, None]
-    waiting = np.zeros((2, intervals, codes, states, len(weights), units))
-    met = np.zeros((2, intervals, codes, intervals, codes, draws, units))
-    returned = np.zeros(waiting.shape[2:])
+    from scipy.sparse import csr_array
 
-    def by_draw(array: Any) -> np.ndarray:
-        return array.reshape(*array.shape[:-2], draws, len(weights) // draws, units).sum(-2)
+    states, codes, intervals = len(m.move), len(problem.process.codes), problem.calendar.count - 1
+    groups, units, weights = len(rows), len(problem.pool.units.row), np.tile(problem.target.weights, draws)
+    into_row = csr_array((np.ones(groups), (rows, np.arange(groups))), (rows.max(initial=-1) + 1, groups)).tocsc()
+    into_unit = csr_array((np.ones(groups), (releases.unit, np.arange(groups))), (units, groups)).tocsc()
 
+    def at(array: np.ndarray, t: int, groups: slice) -> np.ndarray:
+        """An array at one time, for these groups: (group or 1, ..., node)."""
+        by_unit = np.moveaxis(array[..., min(t, array.shape[-3] - 1), :, :], -1, 0)
+        return rows_of(by_unit, releases.unit[groups])
+
+    waiting = np.zeros((groups, states, len(weights)))
+    returned = np.zeros((units, states, codes, len(weights)))
+    met = np.zeros((into_row.shape[0], intervals, codes, draws))
     for t in range(intervals):
-        move, see, miss, first = (a[..., min(t, a.shape[-3] - 1), :, :] for a in (m.move, m.see, m.miss, m.first))
-        for kind, mix in enumerate((np.broadcast_to(first.swapaxes(0, 1) * weights, returned.shape), returned)):
-            total = np.repeat(by_draw(mix).sum(1, keepdims=True), len(weights) // draws, 2)
-            waiting[kind, t] = ratio(mix, total) * released[kind, t][:, None, None]
+        start, stop = np.searchsorted(releases.time, [t, t + 1])
+        new = slice(start, stop)
+        first = np.broadcast_to(at(m.first, t, new), (stop - start, *returned.shape[1:]))
+        mix = returned[releases.unit[new], :, releases.code[new]]
+        unmarked = np.flatnonzero(releases.kind[new] == 0)
+        mix[unmarked] = first[unmarked, :, releases.code[new][unmarked]] * weights
+        mix = mix.reshape(len(mix), states, draws, len(problem.target.weights))
+        shares = ratio(mix, mix.sum((1, 3), keepdims=True)).reshape(waiting[new].shape)
+        waiting[new] = shares * releases.animals[new, None, None]
+
         returned = np.zeros(returned.shape)
-        for trap, rows in ((0, slice(t, t + 1)), (-1, slice(t))):
-            arrived: Any = sum(waiting[:, rows, :, a, None] * move[a, :, trap] for a in range(states))
-            returned += (arrived.sum((0, 1, 2))[:, None] * see[:, :, trap]).swapaxes(0, 1)
-            met[:, rows, :, t] = by_draw(sum(arrived[:, :, :, b, None] * see[b, :, trap] for b in range(states)))
-            waiting[:, rows] = arrived * miss[:, trap]
-    return met
+        for trap, part in ((0, new), (-1, slice(0, start))):
+            move, see, miss = (at(array[..., trap, :, :, :], t, part) for array in (m.move, m.see, m.miss))
+            arrived = np.einsum("ga...,gab...->gb...", waiting[part], move)
+            waiting[part] = arrived * miss
+            seen = (arrived[:, :, None] * see).reshape(len(arrived), returned[0].size)
+            returned += (into_unit[:, part] @ seen).reshape(returned.shape)
+            met[:, t] += (into_row[:, part] @ seen).reshape(len(met), states, codes, draws, -1).sum((1, 4))
+    return np.moveaxis(met, -1, 0)
 
 
 def _first_captures(problem: Problem, m: Matrices, draws: int, rng: np.random.Generator) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cmrjax._errors import InputError
 from cmrjax._files import PathLike, write_text
-from cmrjax.binding.population import COUNTS
+from cmrjax._progress import Progress
 from cmrjax.design.design import parameter_of
 from cmrjax.design.layout import Layout
 from cmrjax.design.priors import LARGEST_SD, SLOPE_SD
@@ -24,19 +24,30 @@ if TYPE_CHECKING:
     from cmrjax.results.fit import Fit
 
 
-def write(fit: "Fit", path: PathLike) -> None:
+def write(fit: "Fit", path: PathLike, progress: bool | None) -> None:
     """Write the page atomically."""
     problem, summary = fit._problem, fit.summary()
     layouts = [layout for layout in problem.design.layouts if problem.design.reach[layout.name].any()]
     varied = [name for name in problem.design.labels if name in fit._prior]
     worst = list(summary.loc[varied].sort_values("ess_bulk").index[:6])
     plotted = [layout.name for layout in layouts if layout.labels and layout.name != "inclusion"]
+    if problem.population:
+        plotted.append("N")
     check = goodness = None
     with suppress(InputError):  # the page says when a study is too large for the check
-        check = fit.predictive_check()
+        check = fit.predictive_check(progress=progress)
     live = problem.structure.reveal is not None and "recovered" not in problem.process.states
     with suppress(InputError):  # and when the tests do not apply
         goodness = _table(goodness_of_fit(list(fit._sets))) if live else None
+    with Progress(progress, "plots", len(plotted) + 2) as bar:
+
+        def drawn(figure: Any) -> str:
+            image = _image(figure)
+            bar.advance(1)
+            return image
+
+        plots = [(name, drawn(fit.plot(name))) for name in plotted]
+        traces, priors = drawn(draw_plots.traces(fit, worst)), drawn(draw_plots.priors(fit, varied))
     context = {
         "name": type(fit.model).__name__,
         "model": repr(fit.model),
@@ -44,9 +55,9 @@ def write(fit: "Fit", path: PathLike) -> None:
         "doubts": fit._doubts(),
         "parameters": [(each.name, each.grid.spec.formula.text, _priors(each, fit)) for each in layouts],
         "summary": _table(summary),
-        "plots": [(name, _image(fit.plot(name))) for name in plotted + [COUNTS[1]] * problem.population],
-        "traces": _image(draw_plots.traces(fit, worst)),
-        "priors": _image(draw_plots.priors(fit, varied)),
+        "plots": plots,
+        "traces": traces,
+        "priors": priors,
         "identifiability": _table(fit.identifiability().query("confounded or weak")),
         "check": check and (repr(check), _image(check.plot())),
         "goodness": goodness,

@@ -138,4 +138,4 @@ class Result(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """The problem holds functions, and is built again when needed."""
-        return {name: value for name, value in vars(self).items() if name not in ("_problem", "idata")}
+        return {name: value for name, value in vars(self).items() if name not in ("_problem", "_route", "idata")}

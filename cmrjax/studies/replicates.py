@@ -11,6 +11,7 @@ import numpy as np
 
 from cmrjax._arrays import logit, sigmoid
 from cmrjax._errors import InputError
+from cmrjax._threads import one_blas_thread
 from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import Route
@@ -56,6 +57,7 @@ class Plan:
         return vars(self) | {"_simulators": {}}
 
 
+@one_blas_thread()
 def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading.Event | None = None) -> list[Record]:
     """One record per replicate. Whatever goes wrong with a replicate is written in its record."""
     place = devices.choose(plan.device, plan.vectorize, np.inf)

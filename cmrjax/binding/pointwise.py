@@ -1,0 +1,97 @@
+"""What each history makes of many draws, by the pooled route: its log-likelihood, and its state probabilities."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cmrjax._arrays import log_mean
+from cmrjax.binding.pooled import Evaluation, Pooling
+from cmrjax.likelihoods.piece_smoothing import Stretches, within_stretches
+
+_BLOCK = 400_000  # numbers in a working array
+Advance = Callable[[int], None]
+
+
+def log_likelihoods(pooling: Pooling, values: np.ndarray, histories: np.ndarray) -> np.ndarray:
+    """The log-likelihood of one animal with each of these histories, (draw, history)."""
+    pieces, points = pooling.density.pieces, pooling.basis.shape[1]
+    basis, pattern = pooling.basis[histories], pooling.pattern[histories]
+    by_kind = {
+        kind: _per_history(pooling.powers[kind][pattern], basis, own.shape[1]) for kind, own in pieces.counts.items()
+    }
+    found = []
+    for draws, evaluation in _evaluations(pooling, values, len(histories) // (points * len(pooling.density.weights))):
+        total = np.zeros((draws, len(histories)))
+        for kind, powers in by_kind.items():
+            logs = evaluation.logs[kind][:, :, 0]
+            total += (powers @ logs.swapaxes(1, 2).reshape(-1, logs.shape[1])).T
+        if pieces.classes is not None:
+            integrated = log_mean(pieces.by_node(evaluation.logs), pooling.density.weights[:, None, None], 1)
+            weights = basis.T if integrated.shape[1] > 1 else 1.0
+            total += (integrated[:, :, pooling.member[pattern]] * weights).sum(1)
+        found.append(total)
+    return np.concatenate(found)
+
+
+def state_probabilities(pooling: Pooling, values: np.ndarray, advance: Advance) -> np.ndarray:
+    """The posterior mean chance of each living state, (state, occasion, history). It is 0 before first capture."""
+    cut, states = pooling.cut, len(pooling.problem.process.states)
+    stretches, within = Stretches.of(cut, pooling.member), np.zeros(())
+    for draws, evaluation in _evaluations(pooling, values, len(stretches.branch) * states):
+        weights = None if pooling.density.pieces.classes is None else _node_weights(pooling, evaluation)
+        summed = within_stretches(cut, stretches, evaluation.entries, evaluation.beta, weights)
+        # Where nothing here depends on the parameters, one column has stood for all the draws.
+        columns = max(
+            array.shape[-3] for array in (evaluation.beta, evaluation.entries.first, weights) if array is not None
+        )
+        within = within + summed * (draws / columns)
+        advance(draws)
+
+    # Each pattern's occasions, as places in `within`. Occasions with a known state are filled in afterwards.
+    step, stretch = np.zeros(cut.known.shape, int), np.full(cut.known.shape, -1)
+    lengths = cut.depth[stretches.branch[stretches.stretch]]
+    for ahead in range(len(within)):
+        here = lengths >= ahead
+        step[stretches.history[here], stretches.time[here] + ahead] = ahead
+        stretch[stretches.history[here], stretches.time[here] + ahead] = stretches.stretch[here]
+    found = np.zeros((states, cut.known.shape[1], len(pooling.pattern)))
+    basis = pooling.basis if within.shape[-1] > 1 else np.ones((len(pooling.basis), 1))
+    for t, (known, place) in enumerate(zip(cut.known[pooling.pattern].T, stretch[pooling.pattern].T, strict=True)):
+        hidden = np.flatnonzero((known < 0) & (place >= 0))
+        chances = within[step[pooling.pattern[hidden], t], place[hidden]] / values.shape[1]
+        found[:, t] = known == np.arange(states)[:, None]
+        found[:, t, hidden] = np.einsum("hsk,hk->sh", chances, basis[hidden])
+    return np.clip(found, 0, 1)
+
+
+def _per_history(powers: Any, basis: np.ndarray, points: int) -> Any:
+    """Sparse powers (history, factor) shared out among the points, as (history, factor and point)."""
+    from scipy.sparse import csr_array
+
+    if points == 1:
+        return powers
+    weights = powers.data[:, None] * basis.repeat(np.diff(powers.indptr), 0)
+    columns = powers.indices[:, None] * points + np.arange(points)
+    return csr_array((weights.ravel(), columns.ravel(), powers.indptr * points), (len(basis), powers.shape[1] * points))
+
+
+def _node_weights(pooling: Pooling, evaluation: Evaluation) -> np.ndarray:
+    """The posterior probability of each node, (class, draw, node, point)."""
+    logs = pooling.density.pieces.by_node(evaluation.logs)
+    share = np.exp(logs - logs.max(1, keepdims=True)) * pooling.density.weights[:, None, None]
+    return np.ascontiguousarray(np.moveaxis(share / share.sum(1, keepdims=True), -1, 0))
+
+
+def _evaluations(pooling: Pooling, values: np.ndarray, rows: int) -> Iterator[tuple[int, Evaluation]]:
+    """The draws in blocks, given the `rows` of the caller's largest array. Yields each block's size and evaluation."""
+    density, states = pooling.density, len(pooling.problem.process.states)
+    rows = max(
+        rows, len(pooling.cut.links) * states, max(density.tables.contexts) * states**2, pooling.member.max() + 1
+    )
+    step = max(_BLOCK // (rows * len(density.weights) * pooling.basis.shape[1]), 1)
+    for first in range(0, values.shape[1], step):
+        block = values[:, first : first + step]
+        with np.errstate(all="ignore"):
+            evaluation = density.evaluate(pooling.problem.design.split(block))
+        yield block.shape[1], evaluation
