@@ -25,6 +25,19 @@ def cjs(rng):
     return cmr.CJS(phi="~ flood"), values, {"occasions": 6, "releases": 30, **design}
 
 
+def covariate(rng):
+    """Enough animals for their masses to be pooled by interpolation."""
+    values = {"phi:Intercept": rng.logistic(), "phi:mass": rng.normal(0, 1.5), "p": rng.random()}
+    mass = stats.zscore(np.random.default_rng(0).normal(size=600), ddof=1)
+    return cmr.CJS(phi="~ mass"), values, {"occasions": 7, "releases": 100, "covariates": {"mass": mass}}
+
+
+def individual(rng):
+    """The whole range of the prior on the standard deviation, so that the quadrature is often refined."""
+    values = {"phi": rng.random(), "p:Intercept": rng.logistic(), "p:sd(id)": rng.uniform(0, 5)}
+    return cmr.CJS(p="~ (1 | id)"), values, {"occasions": 5, "releases": 60}
+
+
 def multistate(rng):
     values = {f"{name}[{state}]": rng.random() for name in ("phi", "p") for state in "ABC"}
     for origin in "ABC":
@@ -49,7 +62,7 @@ def jolly_seber(rng):
     return cmr.JollySeber(), values, {"occasions": 4, "superpopulation": values["N_super"]}
 
 
-FAMILIES = {each.__name__: each for each in (cjs, multistate, recovery, multievent, jolly_seber)}
+FAMILIES = {each.__name__: each for each in (cjs, covariate, individual, multistate, recovery, multievent, jolly_seber)}
 
 
 def ranks(family, replicates, seed=0, spoil=None):

@@ -150,10 +150,9 @@ def _stages(owners: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
         table[np.arange(width) < counts[:, None]] = places
         return (table,)
     rows = -(-counts // _PARTIAL_SUM)
-    table = np.full(bucket(int(rows.sum())) * _PARTIAL_SUM, len(owners), np.int32)
+    table = np.full((bucket(int(rows.sum())), _PARTIAL_SUM), len(owners), np.int32)
     shift = _PARTIAL_SUM * (np.cumsum(rows) - rows) - (np.cumsum(counts) - counts)
-    table[np.arange(len(places)) + shift[owners[places]]] = places
-    table = table.reshape(-1, _PARTIAL_SUM)
+    table.flat[np.arange(len(places)) + shift[owners[places]]] = places
     row_owners = np.full(len(table), -1)
     row_owners[: rows.sum()] = np.repeat(np.arange(size), rows)
     return (table, *_stages(row_owners, size))

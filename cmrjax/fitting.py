@@ -15,7 +15,7 @@ from cmrjax._threads import one_blas_thread
 from cmrjax.binding import population
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
-from cmrjax.binding.routes import EXACT, Route
+from cmrjax.binding.routes import EXACT, Route, first_route
 from cmrjax.data.pooling import Data
 from cmrjax.engine import devices, drivers
 from cmrjax.engine.chains import Settings
@@ -74,7 +74,7 @@ def fit(
     problem = Problem(model, data)
     if not problem.design.size:
         raise InputError("The model has nothing to estimate from these data: every value is fixed or never used.")
-    route = Route(problem)
+    route = first_route(problem)
     place = devices.choose(device, vectorize, route.workload() * chains)
     with Progress(progress, "compiling", 1) as bar:
 

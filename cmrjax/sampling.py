@@ -1,4 +1,4 @@
-"""Sampling problems until the answer stands: again by a finer route, or with more augmentation, where that is needed."""
+"""Sampling problems until the answer stands: again by a finer route, or with more augmentation, if need be."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence

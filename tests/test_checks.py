@@ -7,6 +7,7 @@ import oracle
 import pytest
 
 import cmrjax as cmr
+from cmrjax._progress import Progress
 from cmrjax.binding.population import values_of
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.redundancy import find_redundancy
@@ -76,7 +77,12 @@ def test_predictive_check_is_calibrated_at_the_truth(name):
     for seed in range(12):
         problem = Problem(model, cmr.simulate(model, values, occasions=5, seed=seed, **size))
         checks.append(
-            predictive.check(problem, np.repeat(values_of(problem, values), 20, 1), np.random.default_rng(seed))
+            predictive.check(
+                problem,
+                np.repeat(values_of(problem, values), 20, 1),
+                np.random.default_rng(seed),
+                Progress(False, "", 1),
+            )
         )
     assert 0.25 < np.mean([check.p_value for check in checks]) < 0.75
 

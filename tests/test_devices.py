@@ -9,10 +9,13 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from studies import STUDIES
 
 import cmrjax as cmr
+from cmrjax.binding.pooled import Pooled
 from cmrjax.binding.problem import Problem
-from cmrjax.engine import compiler, disk, kernel, optimise
+from cmrjax.binding.routes import Route
+from cmrjax.engine import compiler, disk, geometry, kernel, optimise
 
 SCENARIO = {"values": {"phi": 0.7, "p": 0.5}, "occasions": 7, "releases": 50}
 DATA = cmr.simulate(cmr.CJS(), seed=1, **SCENARIO)
@@ -40,12 +43,27 @@ def test_the_sampler_lowers_for_cuda_without_calls_to_the_host(name):
         target = Problem(model, cmr.simulate(model, values, occasions=5, releases=30, seed=1)).target
     else:
         target = Problem(cmr.JollySeber("~ (1 | time)", "~ (1 | id)"), DATA).target
+    assert_lowers_for_cuda(target)
+
+
+@pytest.mark.parametrize("name", ["swans", "frailty", "breeders", "dolphins"])
+def test_the_pooled_route_lowers_for_cuda(name):
+    density = Route(Problem(*STUDIES[name]())).density
+    assert isinstance(density, Pooled)
+    assert_lowers_for_cuda(density)
+
+
+def test_the_pooled_route_runs_vectorised():
+    threads, lanes = (cmr.fit(*STUDIES["swans"](), seed=1, vectorize=choice).summary() for choice in (False, True))
+    assert (abs(lanes["mean"] - threads["mean"]) < 0.1 * threads.sd).all()
+
+
+def assert_lowers_for_cuda(target):
     (size,) = target.shape
     with jax.enable_x64(True):
         leaves = [jax.ShapeDtypeStruct((8, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(target)]
-        others = [
-            jax.ShapeDtypeStruct(shape, np.float64) for shape in [(8, 1, size + kernel.CONTROLS), (8, size, size)]
-        ]
+        shapes = [(8, 1, size + kernel.CONTROLS), (8, *geometry.packed_shape(target))]
+        others = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
         exported = jax.export.export(jax.jit(compiler.program(kernel.advance, target, 8)), platforms=["cuda"])(
             leaves, *others
         )
@@ -150,7 +168,7 @@ def test_the_cache_drops_what_was_used_least_recently(cache, monkeypatch):
     assert sorted(entry.stem for entry in cache.iterdir()) == ["a", "c"]
 
 
-def test_a_lopsided_design_compiles_the_plain_way():
+def test_a_lopsided_design_has_a_gradient_without_scatters():
     sites = ["big"] * 300 + [f"s{k}" for k in range(100)]
     data = cmr.simulate(
         cmr.CJS(),
@@ -161,7 +179,8 @@ def test_a_lopsided_design_compiles_the_plain_way():
         seed=1,
     )
     target = Problem(cmr.CJS("~ x + (1 | site)"), data).target
-    assert compiler._scatters(target)
+    gradient = jax.jit(jax.grad(lambda x, density: density(x))).lower(np.zeros(target.shape), target)
+    assert "scatter" not in gradient.as_text()
     function, x = (
         compiler.compiled(optimise.value_and_gradient, target, [target.shape], None, jax.devices("cpu")),
         np.full(target.shape, 0.2),

@@ -10,8 +10,9 @@ from scipy import stats
 from cmrjax._arrays import pytree
 from cmrjax._progress import Progress
 from cmrjax.engine import devices, drivers
+from cmrjax.engine.chains import Settings
 from cmrjax.engine.randomness import key_of
-from cmrjax.engine.schedule import Settings, schedule
+from cmrjax.engine.schedule import MOST_THIN, Referee, schedule
 
 CPU = devices.choose("cpu", False, 0)
 
@@ -70,7 +71,7 @@ def test_keys_derived_as_nuts_derives_them_give_independent_uniforms():
     assert abs(np.corrcoef(with_the_next) - np.eye(20)).max() < 4.5 / np.sqrt(50_000)
 
 
-@pytest.mark.parametrize("size", [3, 210])  # a dense metric, and a diagonal one
+@pytest.mark.parametrize("size", [3, 210])  # a dense metric, and a low-rank one
 def test_a_badly_scaled_normal_is_sampled_exactly(size):
     sd = np.geomspace(0.01, 10, size)
     x = in_threads(sd, 4, 60_000 // size).x / sd
@@ -101,3 +102,44 @@ def test_lanes_give_each_fit_its_own_chains_when_fits_straddle_calls():
     found = drivers.in_lanes([job(sd, 3, 500) for sd in scales], CPU, 4)
     for sd, draws in zip(scales, found, strict=True):
         assert draws.x.std(1) == pytest.approx(np.tile(sd, (3, 1)), rel=0.2)
+
+
+@pytree
+class Ridge(Normal):
+    """Independent normals, whose sum is also pinned down."""
+
+    def __call__(self, x):
+        return -0.5 * ((x / self.sd) ** 2).sum() - 0.5 * (x / self.sd).sum() ** 2
+
+
+def test_a_low_rank_metric_straightens_a_ridge_in_many_dimensions():
+    sd = np.geomspace(0.1, 10, 210)
+    draws = drivers.in_turn(job(sd, 4, 500, Ridge), CPU, threading.Event())
+    assert (draws.x / sd).sum(2).var() == pytest.approx(210 / 211, rel=0.12)
+    assert draws.stats["n_steps"].mean() < 20  # a diagonal metric takes over 30
+
+
+class Fussy(Referee):
+    """Reports these values of R-hat in turn."""
+
+    def __init__(self, *r_hats):
+        self.r_hats, self.looks = list(r_hats), []
+
+    def convergence(self, x):
+        self.looks.append(x)
+        return {"ess_bulk": np.array([3000.0]), "r_hat": np.array([self.r_hats.pop(0)])}
+
+
+@pytest.mark.parametrize(
+    ("r_hats", "warmup", "thin"),
+    [([1.0], None, 1), ([1.02, 1.0], None, 2), ([1.02] * 4, None, MOST_THIN), ([1.8], None, 1), ([], 200, 1)],
+    ids=["enough", "mended", "bounded", "separate modes", "the user's own plan"],
+)
+def test_chains_that_fall_short_run_longer_within_a_bound_and_return_the_draws_asked_for(r_hats, warmup, thin):
+    referee, settings = Fussy(*r_hats), Settings(chains=4, draws=512, warmup=warmup, target_accept=0.9)
+    plan = schedule(np.zeros(3), np.ones(3), settings, np.random.default_rng(1), referee=referee)
+    draws = drivers.in_turn(drivers.Job(Normal(np.ones(3)), plan), CPU, threading.Event())
+    assert draws.x.shape == (4, 512, 3) and draws.stats["lp"].shape == (4, 512) and not referee.r_hats
+    assert draws.stats["lp"] == pytest.approx(-0.5 * (draws.x**2).sum(2))
+    if referee.looks:
+        assert (draws.x[:, : 512 // thin] == referee.looks[0][:, thin - 1 :: thin]).all()

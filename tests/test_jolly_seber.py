@@ -11,8 +11,10 @@ import pytest
 from scipy import special, stats
 
 import cmrjax as cmr
+from cmrjax._progress import Progress
 from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import EXACT, Route
 from cmrjax.results import states
 
 HISTORIES, FREQ = ["1010", "0110", "0001", "1100", "0102", "1200", "0110"], [3, 5, 7, 2, 4, 2, -3]
@@ -109,9 +111,9 @@ def test_counts_and_states_have_the_exact_conditional_means(sd):
     for history, n in zip([*HISTORIES, "0000"], [*FREQ, 40], strict=True):
         parts = [alive_given(history, n < 0, [special.expit(special.logit(0.4) + sd * z)] * 4) for z in nodes]
         expected.append(weights @ [part[0] for part in parts] / (weights @ [part[1] for part in parts]))
-    assert states.table(problem, values).alive.to_numpy().reshape(-1, 4) == pytest.approx(
-        np.array(expected[:-1]), abs=1e-5
-    )
+    assert states.table(Route(problem, EXACT), values, Progress(False, "", 1)).alive.to_numpy().reshape(
+        -1, 4
+    ) == pytest.approx(np.array(expected[:-1]), abs=1e-5)
     drawn = population.posterior(problem, np.repeat(values, 4000, 1), np.random.default_rng(0))
     for t, mean in enumerate(np.abs([*FREQ, 40]) @ np.array(expected)):
         assert abs(drawn[f"N[{t + 1}]"].mean() - mean) < 4 * drawn[f"N[{t + 1}]"].std() / np.sqrt(4000)
@@ -231,6 +233,7 @@ GROUSE = {
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:N_super presses")  # the woodpeckers' long tail reaches the book's 300 on some seeds
 def test_published_posteriors(path, file, options, expected):
     fit = cmr.fit(cmr.JollySeber(**options), cmr.read(path(f"book/{file}")), seed=1)
     for label, (mean, sd) in expected.items():

@@ -11,8 +11,10 @@ from oracle import CASES
 from scipy import integrate, special, stats
 
 import cmrjax as cmr
+from cmrjax._progress import Progress
 from cmrjax.binding.population import values_of
 from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import Route
 from cmrjax.likelihoods.forward import Filter
 from cmrjax.likelihoods.marray import Lags, Margins
 from cmrjax.results import states
@@ -65,7 +67,7 @@ def test_state_probabilities_match_enumeration(name):
     case = CASES[name]
     histories = list(oracle.possible(case, 4))
     problem = Problem(case.model, cmr.Histories(histories))
-    table = states.table(problem, values_of(problem, case.values))
+    table = states.table(Route(problem), values_of(problem, case.values), Progress(False, "", 1))
     for row, history in enumerate(histories):
         expected = np.zeros((4, table.shape[1] - 1))
         for path, chance in oracle.paths(case, history):

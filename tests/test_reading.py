@@ -224,7 +224,8 @@ def test_every_public_file(path):
     }
     found = {
         file.name: cmr.read(file, **options.get(file.name, {"format": "m-array"} if "marray" in file.name else {}))
-        for file in path("").glob("*/*")
+        for folder in ("book", "field", "mark")
+        for file in path(folder).iterdir()
     }
     assert {name: (len(found[name]), found[name].n_occasions) for name in expected} == expected
     assert found["geese.txt"] == found["geese.inp"]

@@ -1,10 +1,11 @@
 """A model's matrices, evaluated once for each context that its formulas tell apart.
 
-The full grid has a place for every trap state, time and unit. With `bins(Age, 0, 1, 2)` and no effect of time, all those
-places hold just three different rows of the design. Here each parameter is computed on its distinct rows alone, and
-each matrix on the distinct combinations of the rows that enter it: its contexts.
+The full grid has a place for every trap state, time and unit. With `bins(Age, 0, 1, 2)` and no effect of time, all
+those places hold just three different rows of the design. Here each parameter is computed on its distinct rows alone,
+and each matrix on the distinct combinations of the rows that enter it: its contexts.
 
-Grids keep their four last axes, so that a model's own functions serve unchanged. They now mean (draw, row, node, point).
+Grids keep their four last axes, so that a model's own functions serve unchanged.
+Here they mean (draw, row, node, point).
 """
 
 from collections.abc import Callable, Mapping
@@ -139,7 +140,8 @@ def find_contexts(
             rows[matrix][spec.name] = own
 
     was_surveyed = _at(surveyed[None], steps)
-    context, leaders, gathers = {}, {}, {}
+    context, leaders = {}, {}
+    gathers: dict[str, dict[str, Gather | None]] = {}
     for matrix, by_name in rows.items():
         keys = [*by_name.values(), was_surveyed] if matrix == "observation" else [*by_name.values()]
         context[matrix], leaders[matrix] = group_rows(keys, len((firsts if matrix == "first" else steps).time))
@@ -195,7 +197,7 @@ def _at(array: np.ndarray, places: Places) -> np.ndarray:
 
 
 def _distinct_rows(source: Source, places: Places, also: np.ndarray | None) -> tuple[np.ndarray, Places]:
-    """Each place's row, and a place for each row. Places share a row if the filler's arrays, and `also`, agree there."""
+    """Each place's row, and a place for each row. Places share a row where the filler's arrays and `also` agree."""
     keys = [] if also is None else [_at(also, places)]
 
     def add_key(array: np.ndarray) -> np.ndarray:

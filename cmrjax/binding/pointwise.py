@@ -37,7 +37,8 @@ def log_likelihoods(pooling: Pooling, values: np.ndarray, histories: np.ndarray)
 def state_probabilities(pooling: Pooling, values: np.ndarray, advance: Advance) -> np.ndarray:
     """The posterior mean chance of each living state, (state, occasion, history). It is 0 before first capture."""
     cut, states = pooling.cut, len(pooling.problem.process.states)
-    stretches, within = Stretches.of(cut, pooling.member), np.zeros(())
+    stretches = Stretches.of(cut, pooling.member)
+    within: np.ndarray = np.zeros(())
     for draws, evaluation in _evaluations(pooling, values, len(stretches.branch) * states):
         weights = None if pooling.density.pieces.classes is None else _node_weights(pooling, evaluation)
         summed = within_stretches(cut, stretches, evaluation.entries, evaluation.beta, weights)

@@ -83,6 +83,8 @@ class Problem:
 
     def with_quadrature_for(self, sd: float) -> "Problem":
         """A copy whose quadrature is sized for random effects of id with standard deviations up to `sd`."""
+        if not self.target.nodes:
+            return self
         nodes, weights = quadrature.coarse_rule(len(self.target.nodes), self.calendar.count, sd)
         if len(weights) >= len(self.target.weights):
             return self

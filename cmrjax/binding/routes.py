@@ -19,6 +19,7 @@ TOLERANCE = 0.01  # the most by which the error of the log-likelihood may vary o
 _AS_EXACT = 1e-8  # in one animal's log-likelihood; the quadrature that defines it is itself good to about 1e-7
 _MARGIN, _ROOMY_MARGIN = 0.5, 0.15  # of the tolerance, since only some draws are tried
 _SMALL = 20_000  # nanoseconds; a plain gradient as quick as this is not worth pooling
+_CHEAP = 40_000  # nanoseconds; all of a fit's gradients then take less time than compiling does
 _LONGEST_SAFE, _LONGEST = 60, 150  # steps in a piece, whose product is not rescaled and might underflow
 _POINTS = {1: (16, 24, 32, 48, 64, 96), 2: (12, 16, 24, 32)}  # to each of one or two covariates
 _DEVIATIONS = (1.3, 2.0, 3.0, 4.5)
@@ -37,7 +38,7 @@ EXACT = Resolution(points=99, nodes=99)
 
 @dataclass(frozen=True)
 class Route:
-    """A problem's likelihood at some resolution. `Route(problem)` is the coarsest, with which a fit begins."""
+    """A problem's likelihood at some resolution. `Route(problem)` is the coarsest."""
 
     exact: Problem
     resolution: Resolution = Resolution()
@@ -45,7 +46,7 @@ class Route:
     @cached_property
     def problem(self) -> Problem:
         """The problem, with the quadrature of this resolution."""
-        if not self.exact.target.nodes or self.resolution.nodes >= len(_DEVIATIONS):
+        if self.resolution.nodes >= len(_DEVIATIONS):
             return self.exact
         return self.exact.with_quadrature_for(_DEVIATIONS[self.resolution.nodes])
 
@@ -115,6 +116,20 @@ class Route:
         return [Route(self.exact, resolution) for resolution in steps or [EXACT]]
 
 
+def first_route(problem: Problem) -> Route:
+    """The route with which a fit begins. A refinement compiles again, so it takes spare nodes if they cost little."""
+    coarsest = Route(problem)
+    if not problem.target.nodes:
+        return coarsest
+    cost = _plain_cost(coarsest.problem)
+    if coarsest.pooling is not None:
+        cost = min(cost, _pooled_cost(coarsest.pooling))
+    per_node = cost / len(coarsest.problem.target.weights)
+    routes = [Route(problem, Resolution(nodes=nodes)) for nodes in range(1, len(_DEVIATIONS) + 1)]
+    cheap = [route for route in routes if per_node * len(route.problem.target.weights) < _CHEAP]
+    return cheap[-1] if cheap else coarsest
+
+
 class Inspector:
     """Measures the error of a problem's routes on its draws (label, draw)."""
 
@@ -127,7 +142,7 @@ class Inspector:
         return Route(self.problem, EXACT).density if self.problem.target.nodes else self.problem.target
 
     def adequate(self, route: Route, values: np.ndarray, early: bool = False) -> Route:
-        """This route if it is accurate over these draws, and otherwise the first finer one that is so with room to spare.
+        """This route if it is accurate over these draws, or else the first finer one that is so with room to spare.
 
         An `early` look, at warm-up, tries fewer draws and is stricter, since a later refusal costs all the sampling.
         """

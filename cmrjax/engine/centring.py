@@ -119,7 +119,7 @@ def to_u(hierarchy: Hierarchy, centring: Unpacked, x: np.ndarray) -> np.ndarray:
 def probe(hierarchy: Hierarchy, draws: np.ndarray, rng: np.random.Generator) -> Probe:
     """Points around the mean of draws (coordinate, draw).
 
-    Each leading coordinate is moved alone. Other effects hardly act on each other, so many move at once, by random signs.
+    Each leading coordinate moves alone. Other effects hardly act on each other, so many move at once, by random signs.
     """
     size, leading = len(draws), _leading(hierarchy, len(draws))
     multipliers = _multipliers(hierarchy, draws.mean(1, keepdims=True))[:, 0]
@@ -173,9 +173,8 @@ def _order(hierarchy: Hierarchy) -> list[int]:
 def _other_spans(hierarchy: Hierarchy, size: int) -> list[range]:
     """The coordinates that are not effects."""
     edges = [0, *(edge for group in hierarchy.groups for edge in (group.levels.start, group.levels.stop)), size]
-    return [range(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start] or [
-        range(0)
-    ]
+    spans = [range(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start]
+    return spans or [range(0)]
 
 
 def _given(hierarchy: Hierarchy, size: int) -> list[list[range]]:

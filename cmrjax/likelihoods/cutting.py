@@ -1,8 +1,8 @@
 """Cutting histories wherever the state is known.
 
 If only one state is possible at some occasion, what came before and what comes after are independent, and the history's
-probability is a product. That happens at a sighting that reveals the state, and between sightings wherever there is only
-one way to get from one to the next. The factors are of five kinds:
+probability is a product. That happens at a sighting that reveals the state, and between sightings wherever there is
+only one way to get from one to the next. The factors are of five kinds:
 
     move     a step from one known state to another
     like     the event at a known state

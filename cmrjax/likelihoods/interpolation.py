@@ -23,7 +23,7 @@ class Panels(NamedTuple):
 
 
 def panels(values: np.ndarray, count: int) -> Panels:
-    """Panels for `values` (covariate, animal), with `count` points to a covariate. NaN is a value that is never used."""
+    """Panels for `values` (covariate, animal), with `count` points to a covariate. NaN marks a value never used."""
     low, centre, high = np.nanquantile(values, [0.16, 0.5, 0.84], axis=1, keepdims=True)
     scale = np.where(high > low, (high - low) / 2, np.nanstd(values, 1, keepdims=True))
     values = np.where(np.isnan(values), centre, values)

@@ -1,7 +1,7 @@
 """The log-likelihood of histories that have been cut into factors f.
 
     log L = sum over f of count[f] * log f
-          + sum over classes of animals[class] * log( sum over nodes of weight[node] * product of f(node)^power[class, f] )
+          + sum over classes c of animals[c] * log( sum over nodes k of weight[k] * product of f(k)^power[c, f] )
 
 The second line is there only with a random effect of id, and holds only the factors that depend on it. Histories with
 the same powers of those form a class. With a covariate, counts and animals are shared out among its points.
@@ -73,7 +73,7 @@ class Terms:
 
     def logs(self, entries: Entries, beta: Array, arrival: Array | None) -> dict[str, Array]:
         """The log of each factor, (factor, draw, node, point), by kind."""
-        tables = entries._asdict() | {"branch": beta, "arrival": arrival}
+        tables: dict[str, Any] = entries._asdict() | {"branch": beta, "arrival": arrival}
         found = {}
         for kind, pick in self.picks.items():
             if self.openings is not None and kind == "opening":

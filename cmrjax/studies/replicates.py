@@ -14,7 +14,7 @@ from cmrjax._errors import InputError
 from cmrjax._threads import one_blas_thread
 from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
-from cmrjax.binding.routes import Route
+from cmrjax.binding.routes import Route, first_route
 from cmrjax.design.design import parameter_of
 from cmrjax.engine import compiler, devices, diagnostics, drivers
 from cmrjax.engine.chains import Settings
@@ -74,7 +74,7 @@ def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading
                 problem = Problem(model, data)
                 if not problem.design.size:
                     raise InputError("The model has nothing to estimate from these data.")
-                route = Route(problem)
+                route = first_route(problem)
                 waiting[compiler.signature(route.density)].append((record, name, route, truth))
             except InputError as error:
                 record["fits"][name] = _failure(error)
