@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from work import DATA, SITES, SWEEP, covariate_data, load, process, smallest_ess, timed
+from work import DATA, SITES, SWEEP, load, process, smallest_ess, timed
 
 import cmrjax as cmr
 
@@ -74,7 +74,7 @@ def start():
 def animals():
     sets = [cmr.simulate(cmr.Multistate(), SITES, occasions=6, releases=n // 5, seed=1) for n in (1000, 1_000_000)]
     runs = repeated(*((cmr.Multistate(), data) for data in sets))
-    few, many = (np.median([fit.seconds["warmup"] + fit.seconds["sample"] for _, fit in own]) for own in runs)
+    few, many = map(sampling_seconds, runs)
     show("m-array: sampling a million animals, over a thousand", many / few, "at most 2")
     show(
         "m-array: the whole call on a million unpooled rows, over a thousand",
@@ -83,16 +83,35 @@ def animals():
     )
 
 
-def covariate_fit(count):
-    return len(cmr.fit(cmr.CJS("~ mass + mass2"), covariate_data(int(count)), seed=1).summary())
+def with_covariates(count, animals):
+    """A CJS model with so many continuous covariates on survival, and its data."""
+    names = [f"x{number}" for number in range(count)]
+    model = cmr.CJS(phi="~ " + " + ".join(names))
+    values = {"phi:Intercept": 0.8, "p": 0.6} | {f"phi:{name}": 0.3 for name in names}
+    normal = {name: {"mean": 0, "sd": 1} for name in names}
+    return model, cmr.simulate(model, values, occasions=11, releases=animals // 10, covariates=normal, seed=1)
+
+
+def covariate_fit(count, animals):
+    return len(cmr.fit(*with_covariates(int(count), int(animals)), seed=1).summary())
+
+
+def sampling_seconds(runs):
+    return np.median([fit.seconds["warmup"] + fit.seconds["sample"] for _, fit in runs])
 
 
 def covariates():
-    jobs = ((cmr.CJS("~ mass + mass2"), covariate_data(count)) for count in (3500, 35_000))
-    few, many = map(median_seconds, repeated(*jobs, repeats=5))
-    show("individual covariates: time for 35,000 animals, over 3,500", many / few, "at most 12")
-    few, many = (own_process("covariate_fit", count)[2] for count in (3500, 35_000))
-    show("individual covariates: peak memory, likewise", many / few, "at most 12")
+    few, many = repeated(with_covariates(1, 1000), with_covariates(1, 100_000), repeats=5)
+    show(
+        "one covariate: sampling 100,000 animals, over 1,000",
+        sampling_seconds(many) / sampling_seconds(few),
+        "at most 2",
+    )
+    show("one covariate: the whole call, likewise", median_seconds(many) / median_seconds(few), "no target")
+    few, many = map(median_seconds, repeated(with_covariates(5, 3000), with_covariates(5, 30_000), repeats=3))
+    show("five covariates: time for 30,000 animals, over 3,000", many / few, "at most 12")
+    few, many = (own_process("covariate_fit", 5, animals)[2] for animals in (3000, 30_000))
+    show("five covariates: peak memory, likewise", many / few, "at most 12")
 
 
 def augment():

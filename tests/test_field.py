@@ -7,6 +7,7 @@ from studies import STUDIES
 
 import cmrjax as cmr
 from cmrjax import sampling
+from cmrjax.binding import covariates
 from cmrjax.binding.pooled import Pooled
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import TOLERANCE, Route, exact_by_history
@@ -135,3 +136,12 @@ def test_year_effects_mix_well_and_match_numerical_integration(releases):
     assert found.ess_bulk.min() > 1000 and fit.idata["sample_stats"]["n_steps"].mean() < 16
     assert found["mean"]["phi:sd(time)"] == pytest.approx(mean, abs=0.1 * spread)
     assert found.sd["phi:sd(time)"] == pytest.approx(spread, rel=0.1)
+
+
+def test_the_predictive_check_hardly_changes_when_covariates_are_rounded(monkeypatch):
+    model, data = with_masses(1.0, np.random.default_rng(1).standard_t(4, 2000))
+    fit = cmr.fit(model, data, seed=1)
+    assert covariates.rounded(fit._problem)[1].max() < 200
+    rounded = fit.predictive_check(draws=50)
+    monkeypatch.setattr(covariates, "_WORTH_ROUNDING", np.inf)
+    assert rounded.observed == pytest.approx(fit.predictive_check(draws=50).observed, abs=0.02)

@@ -1,4 +1,4 @@
-"""Which individual covariates can be pooled by interpolation, and the design at their points."""
+"""Pooling animals that differ only in continuous covariates: by interpolation, or more roughly by rounding."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from cmrjax.binding.contexts import Source
 from cmrjax.binding.problem import Problem
+from cmrjax.binding.target import Target
 from cmrjax.data.factors import Factor, group_rows, mapped, raw
 from cmrjax.design.layout import Layout
 from cmrjax.likelihoods import interpolation
@@ -14,6 +15,8 @@ from cmrjax.likelihoods import interpolation
 _STEPPED = ("bins", "factor", "C")
 _MANY = 24  # distinct values; a covariate with fewer pools well enough as it is
 _MOST_COVARIATES = 2  # the points multiply
+_ROUNDING = 0.1  # standard deviations of the central values
+_WORTH_ROUNDING = 1000  # units
 
 
 class Kinds(NamedTuple):
@@ -64,10 +67,7 @@ def interpolated_kinds(problem: Problem, names: list[str], count: int) -> Kinds:
     """The units pooled onto `count` points of each of these covariates."""
     units, design = problem.pool.units, problem.design
     panels = interpolation.panels(np.array([_used_values(problem, name) for name in names]), count)
-    columns = [panels.panel, *_other_columns(problem, names), *units.surveyed]
-    if units.cohort is not None and units.age is not None:
-        columns += [units.cohort, units.age]
-    kind, leader = group_rows(columns, len(units.row))
+    kind, leader = _kinds(problem, names, [panels.panel])
     points = dict(zip(names, panels.points[:, panels.panel[leader]], strict=True))
     sources = {}
     for layout, source in zip(design.layouts, exact_kinds(problem).sources.values(), strict=True):
@@ -76,6 +76,44 @@ def interpolated_kinds(problem: Problem, names: list[str], count: int) -> Kinds:
         else:
             sources[layout.name] = source.of_units(leader)
     return Kinds(kind=kind, leader=leader, basis=panels.basis, sources=sources)
+
+
+def rounded(problem: Problem) -> tuple[Target, np.ndarray]:
+    """Matrices for fewer units, each the middle one of some with nearly equal covariates; and each unit's place there.
+
+    Sums over the animals are then right to about 1e-4, which serves the predictive check but no likelihood.
+    """
+    target, names, units = problem.target, smooth_covariates(problem), np.arange(len(problem.pool.units.row))
+    if not names or len(units) < _WORTH_ROUNDING or problem.population:
+        return target, units
+    values, steps = [_used_values(problem, name) for name in names], []
+    for own in values:
+        low, high = np.nanquantile(own, [0.16, 0.84])
+        steps.append(np.floor(own / (_ROUNDING * (high - low) / 2)) if high > low else own)
+    kind, _ = _kinds(problem, names, steps)
+    sizes = np.bincount(kind)
+    middle = np.lexsort([values[0], kind])[np.cumsum(sizes) - (sizes + 1) // 2]
+
+    def of_middle(array: np.ndarray | None) -> np.ndarray | None:
+        return array if array is None or array.shape[-1] == 1 else array[..., middle]
+
+    fillers = tuple(source.of_units(middle).filler for source in exact_kinds(problem).sources.values())
+    fewer = replace(
+        target,
+        transform=replace(target.transform, fillers=fillers),
+        intervals=of_middle(target.intervals),
+        surveyed=of_middle(target.surveyed),
+    )
+    return fewer, kind
+
+
+def _kinds(problem: Problem, names: list[str], keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Group the units that agree in these keys, and in everything but the covariates `names`."""
+    units = problem.pool.units
+    columns = [*keys, *_other_columns(problem, names), *units.surveyed]
+    if units.cohort is not None and units.age is not None:
+        columns += [units.cohort, units.age]
+    return group_rows(columns, len(units.row))
 
 
 def _used_values(problem: Problem, name: str) -> np.ndarray:

@@ -20,9 +20,9 @@ def log_likelihoods(pooling: Pooling, values: np.ndarray, histories: np.ndarray)
     by_kind = {
         kind: _per_history(pooling.powers[kind][pattern], basis, own.shape[1]) for kind, own in pieces.counts.items()
     }
-    found = []
+    found, done = np.zeros((values.shape[1], len(histories))), 0
     for draws, evaluation in _evaluations(pooling, values, len(histories) // (points * len(pooling.density.weights))):
-        total = np.zeros((draws, len(histories)))
+        total, done = found[done : done + draws], done + draws
         for kind, powers in by_kind.items():
             logs = evaluation.logs[kind][:, :, 0]
             total += (powers @ logs.swapaxes(1, 2).reshape(-1, logs.shape[1])).T
@@ -30,8 +30,7 @@ def log_likelihoods(pooling: Pooling, values: np.ndarray, histories: np.ndarray)
             integrated = log_mean(pieces.by_node(evaluation.logs), pooling.density.weights[:, None, None], 1)
             weights = basis.T if integrated.shape[1] > 1 else 1.0
             total += (integrated[:, :, pooling.member[pattern]] * weights).sum(1)
-        found.append(total)
-    return np.concatenate(found)
+    return found
 
 
 def state_probabilities(pooling: Pooling, values: np.ndarray, advance: Advance) -> np.ndarray:

@@ -96,9 +96,11 @@ class Problem:
         """The matrices, with the draws on the node axis."""
         return self.target.matrices(self.design.split(values))
 
-    def blocks(self, values: np.ndarray, histories: int | None = None) -> Iterator[np.ndarray]:
+    def blocks(
+        self, values: np.ndarray, histories: int | None = None, units: int | None = None
+    ) -> Iterator[np.ndarray]:
         """The draws in blocks small enough to filter at once."""
-        width = max(len(self.pool.units.row), len(self.pool.weight) if histories is None else histories)
+        width = max(units or len(self.pool.units.row), len(self.pool.weight) if histories is None else histories)
         cost = (
             width * self.calendar.count * len(self.target.weights) * len(self.process.states) * len(self.process.codes)
         )

@@ -19,7 +19,7 @@ from cmrjax.results.fit import Fit
 from cmrjax.results.mle import MLE
 from cmrjax.results.result import Result
 
-_BLOCK = 8_000_000  # log-likelihoods held at once
+_BLOCK = 16_000_000  # log-likelihoods held at once
 _SMOOTHED = 500_000  # and smoothed at once
 
 
@@ -131,8 +131,9 @@ def leave_one_out(fit: Fit, progress: bool | None = False) -> np.ndarray:
     with Progress(progress, "leaving animals out", len(histories)) as bar:
         route = exact_by_history(problem, values)
         for rows in np.array_split(histories, -(-len(histories) * draws // _BLOCK)):
-            table = (route.by_history(values, rows) - caught[:, pool.unit[rows]]).T
-            for like in np.array_split(table, -(-table.size // _SMOOTHED)):
+            table = route.by_history(values, rows)
+            table -= caught[:, pool.unit[rows]]
+            for like in np.array_split(table.T, -(-table.size // _SMOOTHED)):
                 found.append(_smoothed(np.ascontiguousarray(like), efficiency))
                 bar.advance(len(like))
     return np.concatenate(found, 1)

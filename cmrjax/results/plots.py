@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cmrjax._errors import unknown
+from cmrjax._errors import fraction, unknown
 from cmrjax.binding.population import COUNTS
-from cmrjax.results.figures import Plot, literal, name_ticks, panels, style
+from cmrjax.results.figures import COLOURS, Plot, literal, name_ticks, panels, style
 
 if TYPE_CHECKING:
     from cmrjax.results.result import Result
@@ -16,28 +16,35 @@ _TITLES = {
     "phi": "Apparent survival", "s": "Survival", "p": "Detection", "r": "Recovery", "psi": "Movement",
     "N": "Population size", "B": "Entrants", "N_super": "Superpopulation", "lambda": "Growth", "b": "Entry",
 }  # fmt: skip
-_STATISTICS = ("mean", "sd", "estimate", "se", "lower", "upper")
+_MIDDLE, _LOWER, _UPPER = 0, 1, 2  # columns of statistics; being numbers, they cannot clash with a covariate's name
 _ORDERED = ("time", "Time", "age", "Age", "cohort", "Cohort", "period")
 _MOST_PANELS = 12
+_MOST_SERIES = 24  # that a legend can tell apart
 
 
 def parameter(result: "Result", name: str, x: str | None, level: float) -> Plot:
     """Estimates against `x`, with a series for each combination of the other variables."""
-    table = result.estimates(name, level=level).rename(columns={"estimate": "mean"})
-    variables = [column for column in table if column not in _STATISTICS]
+    cells, _ = result._cells(name, None)
+    variables, individual = list(cells), result._problem.pool.units.covariates
     if x is not None and x not in variables:
         raise unknown("variable", x, variables, f" of {name}")
-    numeric = [column for column in variables if table[column].dtype.kind == "f" and table[column].nunique() > 2]
-    if x is None and "to" in variables and not numeric and not set(variables) & set(_ORDERED):
-        return _matrices(table, name, [each for each in variables if each not in ("state", "to")], level)
-    x = x or next(iter([each for each in numeric + variables if each in _ORDERED or each in numeric] + variables), None)
-    held = [each for each in numeric if each != x and each in result._problem.pool.units.covariates]
-    if x in numeric and all(abs(table[x].corr(table[each])) > 0.9 for each in numeric) and len(numeric) > 1:
+    numeric = [column for column in variables if cells[column].dtype.kind == "f" and cells[column].nunique() > 2]
+    is_movement = {"state", "to"} <= set(variables) and "to" not in individual
+    if x is None and is_movement and not numeric and not set(variables) & set(_ORDERED):
+        others = [each for each in variables if each not in ("state", "to")]
+        return _matrices(_table(result, name, None, level), name, others, level)
+
+    x = x or _default_axis(cells, numeric)
+    at, held = None, [each for each in numeric if each != x and each in individual]
+    if x in numeric and len(numeric) > 1 and all(abs(cells[x].corr(cells[each])) > 0.9 for each in numeric):
         held = [each for each in numeric if each != x]  # they move with x, as mass squared does, so follow the data
-    elif x in numeric or held:
-        at = {x: np.linspace(table[x].min(), table[x].max(), 100)} if x in numeric else {held[0]: table[held[0]].mean()}
-        table = result.estimates(name, at, level=level).rename(columns={"estimate": "mean"})
-    facet = "state" if "to" in variables and x != "state" else None
+    elif x in numeric:
+        at = {x: np.linspace(cells[x].min(), cells[x].max(), 100)}
+    elif held:
+        at = {}  # which holds the individual covariates at their means
+    table = _table(result, name, at, level)
+
+    facet = "state" if is_movement and x != "state" else None
     others = [each for each in variables if each not in (x, facet, *held)]
     groups = _split(table, [facet] if facet else [])[:_MOST_PANELS]
     figure, axes = panels(len(groups), 3, (5.6, 3.6) if len(groups) == 1 else (3.8, 3.2), sharey=True)
@@ -46,18 +53,35 @@ def parameter(result: "Result", name: str, x: str | None, level: float) -> Plot:
         own.set(xlabel=literal(x or ""), title=literal(f"From {title}" if facet else ""))
     axes[0].set_ylabel(literal(f"{_TITLES[name]} ({name})" if name in _TITLES else name))
     counted = result._problem.population and name in COUNTS
-    axes[0].set_ylim(*((0, None) if counted or table.upper.max() < 0.3 else (-0.02, 1.02)))
-    if others:
-        names = [literal(title) for title, _ in _split(rows, others)]
-        figure.legend(
-            handles,
-            names,
-            title=literal(", ".join(others)),
-            loc="outside right upper",
-            frameon=False,
-            ncols=-(-len(names) // 12),
-        )
+    axes[0].set_ylim(*((0, None) if counted or table[_UPPER].max() < 0.3 else (-0.02, 1.02)))
+
+    notes = [f"At the mean {', '.join(held)}"] if held and at is not None else []
+    names = [literal(title) for title, _ in _split(rows, others)]
+    if len(names) > _MOST_SERIES:
+        notes.append(f"A line for each {', '.join(others)}, without intervals")
+    elif others:
+        title, columns = literal(", ".join(others)), -(-len(names) // 12)
+        figure.legend(handles, names, title=title, loc="outside right upper", frameon=False, ncols=columns)
+    if notes:
+        figure.supxlabel(literal(". ".join(notes)), fontsize=9, color="#555555")
     return figure
+
+
+def _table(result: "Result", name: str, at: Any, level: float) -> pd.DataFrame:
+    cells, describe = result._cells(name, at)
+    statistics = describe(fraction("level", level))
+    columns = {_MIDDLE: statistics.iloc[:, 0], _LOWER: statistics["lower"], _UPPER: statistics["upper"]}
+    return pd.concat([cells, pd.DataFrame(columns)], axis=1)
+
+
+def _default_axis(cells: pd.DataFrame, numeric: list[str]) -> str | None:
+    """A number, unless that makes too many curves; or else the longest sequence, such as time; or else any variable."""
+    ordered = [each for each in cells if each in _ORDERED]
+    factors = [each for each in cells if each not in numeric]
+    curves = len(cells[factors].drop_duplicates()) if factors else 1
+    if curves > _MOST_SERIES and ordered:
+        return max(ordered, key=lambda each: cells[each].nunique())
+    return next(iter([*numeric, *ordered, *cells]), None)
 
 
 def _split(table: pd.DataFrame, by: list[str]) -> list[tuple[str, pd.DataFrame]]:
@@ -71,17 +95,20 @@ def _split(table: pd.DataFrame, by: list[str]) -> list[tuple[str, pd.DataFrame]]
 
 def _series(axes: Any, table: pd.DataFrame, x: str | None, others: list[str], continuous: bool) -> list[Any]:
     names, series, handles = list(dict.fromkeys(table[x])) if x else [""], _split(table, others), []
+    crowded = len(series) > _MOST_SERIES
     for number, (_, rows) in enumerate(series):
         look = style(number)
-        if continuous:
-            rows = rows.sort_values(x)
-            axes.fill_between(rows[x], rows.lower, rows.upper, color=look["color"], alpha=0.2, linewidth=0)
-            handles += axes.plot(rows[x], rows["mean"], color=look["color"])
-            continue
-        place = np.array([names.index(each) for each in rows[x]] if x else [0.0])
-        place = place + (number - (len(series) - 1) / 2) * min(0.12, 0.6 / len(series))
-        axes.vlines(place, rows.lower, rows.upper, color=look["color"], linewidth=1.4)
-        handles += axes.plot(place, rows["mean"], markersize=5, linewidth=0.7 * (x in _ORDERED), **look)
+        rows = rows.sort_values(x) if continuous else rows
+        place = rows[x] if continuous else np.array([names.index(each) for each in rows[x]] if x else [0.0])
+        if crowded:
+            axes.plot(place, rows[_MIDDLE], color=COLOURS[0], linewidth=0.6, alpha=0.35, marker=".", markersize=2)
+        elif continuous:
+            axes.fill_between(place, rows[_LOWER], rows[_UPPER], color=look["color"], alpha=0.2, linewidth=0)
+            handles += axes.plot(place, rows[_MIDDLE], color=look["color"])
+        else:
+            place = place + (number - (len(series) - 1) / 2) * min(0.12, 0.6 / len(series))
+            axes.vlines(place, rows[_LOWER], rows[_UPPER], color=look["color"], linewidth=1.4)
+            handles += axes.plot(place, rows[_MIDDLE], markersize=5, linewidth=0.7 * (x in _ORDERED), **look)
     if not continuous:
         name_ticks(axes, [f"{each:g}" if isinstance(each, float) else each for each in names])
     return handles
@@ -94,7 +121,7 @@ def _matrices(table: pd.DataFrame, name: str, others: list[str], level: float) -
     for own, (title, rows) in zip(axes, groups, strict=True):
         grid = np.full((len(states),) * 2, np.nan)
         for origin, to, mean, lower, upper in zip(
-            *(rows[key] for key in ("state", "to", "mean", "lower", "upper")), strict=True
+            *(rows[key] for key in ("state", "to", _MIDDLE, _LOWER, _UPPER)), strict=True
         ):
             grid[states.index(origin), states.index(to)] = mean
             text = f"{mean:.2f}" + (f"\n{lower:.2f}–{upper:.2f}" if upper > lower else "")

@@ -7,6 +7,7 @@ import numpy as np
 
 from cmrjax._arrays import ratio
 from cmrjax._progress import Progress
+from cmrjax.binding import covariates
 from cmrjax.binding.problem import Problem
 from cmrjax.data import limits
 from cmrjax.data.factors import group_rows
@@ -60,12 +61,13 @@ class _Releases(NamedTuple):
 
 def check(problem: Problem, values: np.ndarray, rng: np.random.Generator, bar: Progress) -> PredictiveCheck:
     """Each row of releases is a multinomial draw over when and how they are next met."""
-    observed, releases, rows = _observed(problem)
+    target, place = covariates.rounded(problem)
+    observed, releases, rows = _observed(problem, place)
     totals = observed.sum(1)
     whole, distances = np.floor(totals).astype(np.int64), []
     width = max(len(releases.time), observed.size // len(problem.target.weights)) // problem.calendar.count
-    for block in problem.blocks(values, max(width, 1)):
-        m, draws = problem.matrices(block), block.shape[1]
+    for block in problem.blocks(values, max(width, 1), units=place.max() + 1):
+        m, draws = target.matrices(problem.design.split(block)), block.shape[1]
         met = _expected(problem, m, releases, rows, draws).reshape(draws, len(totals), observed.shape[1] - 1)
         expected = np.concatenate([met, np.maximum(totals - met.sum(2), 0)[..., None]], 2)
         shares = ratio(expected, expected.sum(2, keepdims=True))
@@ -76,8 +78,11 @@ def check(problem: Problem, values: np.ndarray, rng: np.random.Generator, bar: P
     return PredictiveCheck(*np.concatenate(distances, 1))
 
 
-def _observed(problem: Problem) -> tuple[np.ndarray, _Releases, np.ndarray]:
-    """The m-arrays' rows that have releases, as (row, cell); the releases; and each group's row."""
+def _observed(problem: Problem, place: np.ndarray) -> tuple[np.ndarray, _Releases, np.ndarray]:
+    """The m-arrays' rows that have releases, as (row, cell); the releases; and each group's row.
+
+    `place` gives each of the pool's units its place on the matrices' unit axis.
+    """
     pool, codes, intervals = problem.pool, len(problem.process.codes), problem.calendar.count - 1
     history, time = np.nonzero(pool.events)
     code, again = pool.events[history, time].astype(int) - 1, np.append(history[1:] == history[:-1], False)
@@ -90,6 +95,7 @@ def _observed(problem: Problem) -> tuple[np.ndarray, _Releases, np.ndarray]:
     limits.check("design cells", len(leaders) * intervals * codes, "The check needs a smaller study.")
     observed = np.zeros((len(leaders), intervals * codes + 1))
     np.add.at(observed, (row, cell), pool.weight[history])
+    unit = place[unit]
     group, first = group_rows([*row_keys, unit], len(time))
     animals = np.bincount(group, pool.weight[history])
     releases = _Releases(time=time[first], kind=kind[first], code=code[first], unit=unit[first], animals=animals)
@@ -105,7 +111,7 @@ def _expected(problem: Problem, m: Matrices, releases: _Releases, rows: np.ndarr
     from scipy.sparse import csr_array
 
     states, codes, intervals = len(m.move), len(problem.process.codes), problem.calendar.count - 1
-    groups, units, weights = len(rows), len(problem.pool.units.row), np.tile(problem.target.weights, draws)
+    groups, units, weights = len(rows), releases.unit.max(initial=0) + 1, np.tile(problem.target.weights, draws)
     into_row = csr_array((np.ones(groups), (rows, np.arange(groups))), (rows.max(initial=-1) + 1, groups)).tocsc()
     into_unit = csr_array((np.ones(groups), (releases.unit, np.arange(groups))), (units, groups)).tocsc()
 

@@ -1,7 +1,7 @@
 """What a Bayesian fit and a maximum-likelihood result have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -70,17 +70,28 @@ class Result(ABC):
         level : float
             The probability in the interval.
         """
-        level, problem, derived = fraction("level", level), self._problem, self._problem.derived(self._labelled)
+        cells, describe = self._cells(parameter, at)
+        return pd.concat([cells, describe(fraction("level", level))], axis=1)
+
+    def _cells(self, parameter: str, at: Any) -> tuple[pd.DataFrame, Callable[[float], pd.DataFrame]]:
+        """The variables of each of a parameter's estimates, and a function from a level to their statistics."""
+        problem, derived = self._problem, self._problem.derived(self._labelled)
         if parameter not in (names := self._parameters()) and parameter not in derived:
             raise unknown("parameter", parameter, [*names, *derived])
         if parameter in derived:
-            return self._describe(derived[parameter][None], ["coefficient"], level)
+            return pd.DataFrame(index=[0]), partial(self._describe, derived[parameter][None], ["coefficient"])
         if problem.population and parameter in population.REPORTED and at is None:
             rows = {k: v for k, v in population.label_table(problem, parameter).items() if k in self._labelled}
-            return pd.concat([pd.DataFrame(list(rows.values())), self._table(list(rows), level)], axis=1)
+            return pd.DataFrame(list(rows.values())), partial(self._table, list(rows))
         query = estimates.Query(problem, parameter, at)
-        parts = [self._describe(block, ["probability"] * len(block), level) for block in query.evaluate(self._values)]
-        return pd.concat([query.frame, pd.concat(parts, ignore_index=True)], axis=1)
+
+        def describe(level: float) -> pd.DataFrame:
+            blocks = query.evaluate(self._values)
+            return pd.concat(
+                [self._describe(own, ["probability"] * len(own), level) for own in blocks], ignore_index=True
+            )
+
+        return query.frame, describe
 
     def plot(self, parameter: str, *, x: str | None = None, level: float = 0.95) -> "Figure":
         """A parameter's estimates and intervals against `x`: by default its time, age, covariate or state."""
