@@ -20,7 +20,7 @@ def installed():
 
 def spans(data):
     """Events as numbers, and each row's first and last encounter."""
-    events = data.events.astype(int)
+    events = sum((data.events == code) * number for number, code in enumerate(data.states, 1))
     return events, (events > 0).argmax(1), events.shape[1] - 1 - (events > 0)[:, ::-1].argmax(1)
 
 

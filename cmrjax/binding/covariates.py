@@ -65,7 +65,7 @@ def exact_kinds(problem: Problem) -> Kinds:
 
 def interpolated_kinds(problem: Problem, names: list[str], count: int) -> Kinds:
     """The units pooled onto `count` points of each of these covariates."""
-    units, design = problem.pool.units, problem.design
+    design = problem.design
     panels = interpolation.panels(np.array([_used_values(problem, name) for name in names]), count)
     kind, leader = _kinds(problem, names, [panels.panel])
     points = dict(zip(names, panels.points[:, panels.panel[leader]], strict=True))

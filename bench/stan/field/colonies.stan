@@ -25,7 +25,7 @@ model {
     waiting[1:height] = diag_post_multiply(arrived, 1 - p);
     left[1:height] -= arrived * p;
     target += dot_product(to_vector(counts[t, 1:height]), log(to_vector(arrived)));
-    target += ones_row_vector(height) * counts[t, 1:height] * log(p);
+    target += dot_product(ones_row_vector(height) * counts[t, 1:height], log(p));
   }
   target += dot_product(never, log(left));
   p0 ~ logistic(0, 1);

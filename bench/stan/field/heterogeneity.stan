@@ -27,7 +27,7 @@ model {
   chi[T] = ones_row_vector(Q);
   for (back in 1:(T - 1)) chi[T - back] = (1 - phi[T - back]) + phi[T - back] * (q .* chi[T - back + 1]);
   target += dot_product(survived, log(phi));
-  target += dot_product(animals, log((exp(seen_and_missed * log(append_row(p, q))) .* chi[last]) * weight));
+  target += dot_product(animals, log((exp(seen_and_missed * append_row(log(p), log(q))) .* chi[last]) * weight));
   [phi0, p0] ~ logistic(0, 1);
   year ~ normal(0, sd_phi);
 }
