@@ -2,6 +2,9 @@
 
 import difflib
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -15,6 +18,16 @@ class UnknownName(InputError):
 
 class ConvergenceWarning(UserWarning):
     """A result that should not be trusted as it stands. The message says what to try."""
+
+
+def warn(message: str, kind: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the user's own line."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 40) -> str:

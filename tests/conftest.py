@@ -42,3 +42,15 @@ def birds():
 @pytest.fixture(scope="session")
 def bird_fit(birds):
     return cmr.fit(cmr.CJS(phi="~ mass", p="~ sex:time"), birds, seed=1)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    """Reads text or bytes as a file."""
+    file = tmp_path_factory.mktemp("files") / "data.txt"
+
+    def function(content, **options):
+        file.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return cmr.read(file, **options)
+
+    return function

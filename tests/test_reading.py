@@ -79,17 +79,7 @@ ORDINARY = {
 }
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    file = tmp_path_factory.mktemp("files") / "data.txt"
-
-    def function(content, **options):
-        file.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return cmr.read(file, **options)
-
-    return function
-
-
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("text", "options", "expected"), ORDINARY.values(), ids=ORDINARY)
 def test_an_ordinary_file_reads_as_a_clean_one(read, text, options, expected):
     for encoding, end in [
@@ -202,6 +192,7 @@ def test_numbered_columns_are_one_covariate(read):
     assert found == pytest.approx(-np.log1p(np.exp([-1, -2, -3])).sum())
 
 
+@pytest.mark.filterwarnings("error")
 def test_every_public_file(path):
     options = {
         "dipper.inp": SEXES,

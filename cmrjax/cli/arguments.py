@@ -30,6 +30,19 @@ def value(text: str) -> Any:
     return None if text.strip().lower() == "none" else text.strip()
 
 
+def column(text: str | None) -> Any:
+    """A column by name or position; False for 'none', and True for 'true'."""
+    if not text:
+        return None
+    return {"none": False, "false": False, "true": True}.get(text.strip().lower(), value(text))
+
+
+def outcomes(text: str | None) -> Any:
+    """A column, or as in 'status=alive,seen' one with the values that mean that the animal was met."""
+    name, sign, values = (text or "").partition("=")
+    return {column(name): items(values)} if sign else column(text)
+
+
 def items(text: str | None) -> list[str] | None:
     """The parts of 'a,b,c'."""
     return None if text is None else [part.strip() for part in text.split(",")]

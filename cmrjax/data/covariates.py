@@ -78,7 +78,10 @@ def varying(columns: Sequence[str], times: Sequence[str]) -> dict[str, list[str 
         for stem, own in by_label.items()
         if len(own) >= 2 and len(own) >= len(by_number.get(stem, ())) and not stem[-1:].isdigit()
     }
+    labelled = {column for own in found.values() for column in own}
     for stem, numbered in by_number.items():
+        if labelled >= set(numbered.values()):  # as mass2011-01 and mass2011-02 are
+            continue
         if stem not in found and len(numbered) >= max(2, len(times) - 1) and len(numbered) <= len(times):
             found[stem] = [*(numbered[key] for key in sorted(numbered)), None][: len(times)]
     return {stem: own for stem, own in found.items() if stem and stem not in columns}

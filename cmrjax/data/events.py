@@ -49,6 +49,7 @@ def encode(events: Any) -> Events:
     if getattr(events, "ndim", 1) == 2:
         return from_cells(np.asarray(events))
     rows = list(events)
+    limits.check("cells of data", len(rows) * (len(rows[0]) if hasattr(rows[0], "__len__") else 1))
     if all(isinstance(row, str) for row in rows):
         return from_strings([row.strip() for row in rows])
     for index, row in enumerate(rows):

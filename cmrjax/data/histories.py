@@ -36,8 +36,9 @@ class Histories(DataSet):
         One value per occasion or per interval.
     times : sequence, optional
         Labels for the occasions; 1..T by default.
-    intervals : numbers, optional
-        The time between occasions; 1 by default. Zero joins two occasions in a closed period.
+    intervals : numbers or str, optional
+        The time between occasions; 1 by default. Zero joins two occasions in a closed period. 'day', 'week', 'month'
+        or 'year' takes them, in that unit, from labels that are dates.
     initial_age : number or str
         The age at first capture, or the name of the covariate that holds it.
     """
@@ -87,6 +88,9 @@ class Histories(DataSet):
         state: str | None = None,
         period: str | None = None,
         times: Any = None,
+        detected: Any = None,
+        missing: str | None = None,
+        year_starts: int | str | None = None,
         **options: Any,
     ) -> "Histories":
         """Build histories from a table with one row per capture.
@@ -101,12 +105,28 @@ class Histories(DataSet):
             The length of an occasion, where `time` holds dates.
         times : sequence, optional
             Every occasion in order. By default whole numbers run from the first to the last, without gaps.
+        detected : str or mapping, optional
+            With a row per animal and survey, the column that says whether the animal was met: by 0 and 1, yes and no
+            or the like, or as in ``{'status': ['alive']}``. A plainly named one is found. False means there is none.
+        missing : {'0', '.'}, optional
+            Whether an occasion without a row, or an empty cell of `detected`, is not seen or not surveyed.
+        year_starts : int or str, optional
+            The month in which a year begins, such as 7 for a winter study. A year takes the number that it begins in.
         **options
             As for `Histories`.
         """
         if not isinstance(frame, pd.DataFrame):
             raise InputError("from_captures takes a pandas DataFrame. To open a file, use cmr.read.")
-        chosen = Options(id=id, time=time, state=state or False, period=period, times=times)
+        chosen = Options(
+            id=id,
+            time=time,
+            state=state or False,
+            period=period,
+            times=times,
+            detected=detected,
+            missing=None if missing is None else str(missing),
+            year_starts=year_starts,
+        )
         return cls(captures.interpret(cells.from_frame(frame), chosen), **options)
 
     @property

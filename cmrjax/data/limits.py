@@ -11,10 +11,16 @@ LIMITS = {
     "bytes": 1_000_000_000,
     "design cells": 100_000_000,
     "parameters": 5_000,
+    "chains": 10_000,
+    "starts": 100_000,
+    "numbers drawn": 1_000_000_000,
+    "warm-up iterations": 100_000_000,
+    "replicates": 10_000_000,
 }
 
 
 def check(what: str, count: float, advice: str = "Check that this is the data you meant.") -> None:
     """Refuse a count past its limit."""
     if not count <= LIMITS[what]:
-        raise InputError(f"Too many {what}: {count:,.0f}, and the limit is {LIMITS[what]:,}. {advice}")
+        shown = f"{count:,}" if isinstance(count, int) else f"{count:,.0f}"
+        raise InputError(f"Too many {what}: {shown}, and the limit is {LIMITS[what]:,}. {advice}")

@@ -1,6 +1,5 @@
 """The occasions of a study: their labels, the intervals between them, and covariates of time."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmrjax._errors import InputError, listing
+from cmrjax._errors import InputError, listing, warn
+from cmrjax.data import dates
 from cmrjax.data.covariates import check_names, typed
 from cmrjax.data.factors import label
 
@@ -28,6 +28,8 @@ class Occasions:
         labels = _labels(count, times)
         if intervals is None:
             _warn_if_uneven(labels)
+        elif isinstance(intervals, str):
+            intervals = dates.intervals_from(labels, intervals)
         return cls(labels, _intervals(count, intervals), _covariates(count, covariates))
 
     @property
@@ -71,15 +73,25 @@ def _labels(count: int, times: Any) -> tuple[str, ...]:
 
 
 def _warn_if_uneven(labels: tuple[str, ...]) -> None:
-    try:
-        gaps = np.diff([float(each) for each in labels]).round(9)
-    except ValueError:
-        return
-    if len(set(gaps)) > 1:
-        warnings.warn(
+    if readings := dates.readings(labels):
+        in_order, even = dates.in_order(readings[0]), any(map(dates.evenly_spaced, readings))
+        remedy = "intervals='day', 'week', 'month' or 'year' to take them from the dates in that unit"
+    else:
+        try:
+            gaps = np.diff([float(each) for each in labels]).round(9)
+        except ValueError:
+            return
+        in_order, even = bool((gaps > 0).all()), len(set(gaps)) == 1
+        remedy = f"intervals=[{', '.join(map(label, gaps))}]"
+    if not in_order:
+        warn(
+            f"The occasions ({listing(labels, 12)}) are out of order, and were taken as they stand, with intervals of "
+            "1. Put the columns in order with occasions=, mend the labels with times=, or confirm with intervals=."
+        )
+    elif not even:
+        warn(
             f"The occasions ({listing(labels, 12)}) are unevenly spaced, but every interval is taken as 1. For "
-            f"survival per unit of time, pass intervals=[{', '.join(map(label, gaps))}].",
-            stacklevel=5,
+            f"survival per unit of time, pass {remedy}."
         )
 
 

@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -14,7 +15,7 @@ from cmrjax._files import PathLike
 from cmrjax.data.covariates import ID_NAMES
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
-from cmrjax.data.reading import cells, mark, tables, text, triangles
+from cmrjax.data.reading import cells, delimited, doubts, jobs, mark, tables, text, triangles, workbooks
 from cmrjax.data.reading.parsed import Options
 from cmrjax.data.writing import HEADER
 
@@ -41,6 +42,11 @@ def read(
     state: Any = None,
     period: str | None = None,
     states: Any = None,
+    detected: Any = None,
+    year_starts: int | str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    comments: bool | None = None,
 ) -> Histories | MArray | list[MArray]:
     """Read capture data, detecting the form from the content.
 
@@ -56,17 +62,25 @@ def read(
     time_covariates, times, intervals, initial_age
         As for `Histories`.
     occasions, freq, id : column names or positions from 0, optional
-        The columns of the occasions, the frequency (False for none) and the identifier.
+        The columns of the occasions, the frequency and the identifier; False for none. `freq=True` vouches for
+        frequencies that look like measurements.
     missing : {'0', '.'}, optional
-        Whether an empty cell in an occasion means not seen or not surveyed.
+        Whether an empty cell in an occasion, or an occasion without a capture record, means
+        not seen or not surveyed.
     header : bool, optional
         Whether the first row names the columns.
     sheet : str, optional
         The sheet of a workbook.
-    time, state, period : optional
+    time, state, period, detected, year_starts : optional
         For one row per capture: see `Histories.from_captures`.
     states : sequence, optional
         The states of a multistate m-array.
+    encoding : str, optional
+        The code page of a text file, such as 'cp1251'. UTF-8, UTF-16 and Windows-1252 are detected.
+    decimal : {'.', ','}, optional
+        The decimal mark, where a number such as 1,250 leaves doubt.
+    comments : bool, optional
+        Whether lines that start with '# ' are comments, where they look like data.
 
     Returns
     -------
@@ -80,46 +94,66 @@ def read(
     """
     if format is not None and format not in FORMATS:
         raise unknown("format", format, FORMATS)
-    if missing is not None and str(missing) not in ("0", "."):
-        raise InputError(f"missing must be '0' (not seen) or '.' (not surveyed), not {missing!r}.")
-    source, comments = _open(path, sheet)
-    saved = _saved_options(comments.get(1, ""))
-    format, groups = format or saved.get("format"), groups or saved.get("groups")
-    listed = isinstance(covariates, list | tuple)
-    names = tuple(map(str, covariates if listed else saved.get("covariates", ())))
-    given = {"time_covariates": time_covariates, "times": times, "intervals": intervals}
-    shared: dict[str, Any] = {key: saved.get(key) if value is None else value for key, value in given.items()}
-    shared["initial_age"] = initial_age or saved.get("initial_age", 0)
-    shared["covariates"] = None if listed else _table(covariates)
-    blank = None if missing is None else str(missing)
-    options = Options(groups, names, occasions, freq, blank, header, id, time, state, period, times)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    source, notes = _open(path, sheet, encoding)
+    source, job = jobs.separate(source) if isinstance(source, str) else (source, jobs.Job())
+    saved = _saved_options(notes.get(1, ""))
+    format, listed = format or saved.get("format"), isinstance(covariates, list | tuple)
+    options = Options(
+        groups=groups or saved.get("groups") or job.groups or None,
+        covariates=tuple(map(str, covariates if listed else saved.get("covariates", job.covariates))),
+        occasions=occasions,
+        freq=True if freq is None and (saved or job.groups) else freq,
+        missing=None if missing is None else str(missing),
+        header=header,
+        id=id,
+        time=time,
+        state=state,
+        period=period,
+        times=times,
+        detected=detected,
+        year_starts=year_starts,
+    )
+    shared: dict[str, Any] = {
+        "time_covariates": saved.get("time_covariates") if time_covariates is None else time_covariates,
+        "times": saved.get("times") if times is None else times,
+        "intervals": saved.get("intervals", job.intervals) if intervals is None else intervals,
+        "initial_age": initial_age or saved.get("initial_age", 0),
+        "covariates": None if listed else _table(covariates, encoding, decimal),
+    }
 
+    form = format if format in ("mark", "grid", "captures") else ""
     if isinstance(source, str):
         if triangles.OPENING.search(source):
-            return _recoveries(source, groups, shared)
+            return _recoveries(source, options.groups, shared)
         records = format != "m-array" and mark.has_records(source)
         with _collector_paused():
-            source = mark.split_records(source) if records else cells.from_text(source)
-        form = "mark" if records else ""
-    else:
-        form = ""
+            source = mark.split_records(source) if records else delimited.read(source, comments)
+        form = form or ("mark" if records else "")
+    source = replace(source, decimal="." if saved else decimal)
     if format == "m-array":
         return MArray(triangles.count_grid(source, options), states=states, **shared)
     if states is not None:
         raise InputError("states= is for format='m-array'. The states of histories are their codes.")
-    form = format if format in ("mark", "grid", "captures") else form
-    parsed = tables.interpret(source, options, comments, form)
-    table = shared["covariates"]
-    if (
-        isinstance(table, pd.DataFrame)
-        and parsed.ids is None
-        and any(ID_NAMES.fullmatch(str(name)) for name in [*table, table.index.name])
-    ):
+
+    parsed = tables.interpret(source, options, notes, form)
+    if parsed.ids is None and _names_animals(shared["covariates"]):
         raise InputError("The histories have no identifiers to join the covariates by. Name their column with id=.")
-    if format == "live-dead":
+    length = parsed.events.array.shape[1]
+    if job.occasions not in (None, length, length / 2):
+        raise InputError(f"proc chmatrix says occasions={job.occasions}, but the histories have {length}. Mend one.")
+    if format == "live-dead" or (format is None and job.occasions == length / 2):
         parsed = mark.unpair(parsed)
         shared["times"] = _with_closing_label(shared["times"], parsed.events.array.shape[1])
+    elif format is None and job.occasions is None and parsed.times is None:
+        doubts.warn_if_paired(parsed)
     return Histories(parsed, **shared)
+
+
+def _names_animals(table: Any) -> bool:
+    names = [*table, table.index.name] if isinstance(table, pd.DataFrame) else []
+    return any(ID_NAMES.fullmatch(str(name)) for name in names)
 
 
 @contextmanager
@@ -134,7 +168,7 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _open(path: Any, sheet: str | None) -> tuple[str | cells.Cells, dict[int, str]]:
+def _open(path: Any, sheet: str | None, encoding: str | None) -> tuple[str | cells.Cells, dict[int, str]]:
     """Text without its comments, or cells where the source is a table already; and the comments by line."""
     if isinstance(path, pd.DataFrame):
         return cells.from_frame(path), {}
@@ -142,8 +176,8 @@ def _open(path: Any, sheet: str | None) -> tuple[str | cells.Cells, dict[int, st
         raise InputError(f"read takes a path or a DataFrame, not {type(path).__name__}. See also cmr.Histories.")
     content = text.load(path)
     if text.is_workbook(content):
-        return cells.from_workbook(content, sheet), {}
-    return text.without_comments(text.decode(content))
+        return workbooks.read(content, sheet), {}
+    return text.without_comments(text.decode(content, encoding))
 
 
 def _saved_options(comment: str) -> dict[str, Any]:
@@ -159,14 +193,15 @@ def _saved_options(comment: str) -> dict[str, Any]:
     raise InputError("line 1: the comment that describes this file is damaged. Remove it, and pass the options.")
 
 
-def _table(covariates: Any) -> Any:
+def _table(covariates: Any, encoding: str | None, decimal: str | None) -> Any:
     """Covariates given as a path, read into a DataFrame."""
     if not isinstance(covariates, str | os.PathLike):
         return covariates
     if isinstance(covariates, str) and not os.path.exists(os.path.expanduser(covariates)):
         raise InputError(f"There is no file {covariates!r}. To name a column, pass covariates=[{covariates!r}].")
-    source, _ = _open(covariates, None)
-    table = tables.with_header(cells.from_text(source) if isinstance(source, str) else source, True)
+    source, _ = _open(covariates, None, encoding)
+    table = tables.with_header(delimited.read(source) if isinstance(source, str) else source, True)
+    table = replace(table, decimal=decimal)
     return pd.DataFrame(
         {
             name: table.grid[:, k] if ID_NAMES.fullmatch(name) else table.covariate(k)

@@ -10,6 +10,7 @@ from cmrjax._errors import InputError, listing, unknown
 from cmrjax._files import PathLike, csv_text, write_text
 from cmrjax.data.events import Events, spelled
 from cmrjax.data.factors import as_factor, group_rows
+from cmrjax.data.reading import numbers
 
 if TYPE_CHECKING:
     from cmrjax.data.histories import Histories
@@ -45,10 +46,20 @@ def _table(data: "Histories", separator: str) -> str:
     frame = data.to_frame()
     if frame.columns.has_duplicates:
         raise InputError("A covariate is named ch, freq or id, as an RMark table's own columns are. Rename it.")
+    for name, values in data._covariates.items():
+        if values.dtype.kind != "f":
+            frame[name] = _kept_as_text(values.astype(object))
     frame["ch"] = _histories(data)
     if (data.freq == data.freq.round()).all():
         frame["freq"] = data.freq.astype(np.int64)
     return csv_text(frame, separator)
+
+
+def _kept_as_text(values: Any) -> Any:
+    """Put an apostrophe before the names of groups that would be read as numbers or as missing, such as 01 or NA."""
+    levels = values.dropna().unique()
+    doubtful = [level for level in levels if numbers.looks_like_a_value(level)]
+    return values.replace({level: "'" + level for level in doubtful})
 
 
 def _records(data: "Histories") -> str:

@@ -93,6 +93,7 @@ class _Parser:
         plain = _TOKEN.sub(self._hide, " ".join(source.split()))
         if odd := re.search(r"[^\w .,+\-*/^:|()=]", plain, re.ASCII):
             raise SyntaxError(f"{odd[0]!r} has no meaning here (put an unusual name in backticks)")
+        _check_operators(plain)
         self.tree = ast.parse(plain.replace(":", "**").replace("^", "**"), mode="eval").body
 
     def formula(self, text: str) -> Formula:
@@ -131,8 +132,6 @@ class _Parser:
                 return [term for term in terms if set(term) not in dropped]
             case ast.BinOp(left, ast.Add(), right):
                 return _distinct(self._terms(left) + self._terms(right))
-            case ast.BinOp(_, ast.Pow(), ast.Constant()):
-                raise SyntaxError("write a power inside I(), as in I(mass**2)")
             case ast.BinOp(left, ast.Mult() | ast.Pow() as operator, right):
                 effects = len(self.random)
                 one, other = self._terms(left), self._terms(right)
@@ -176,6 +175,20 @@ class _Parser:
 
     def _text(self, node: ast.expr) -> str:
         return re.sub(r"_[0-9]+", lambda match: self._name(match[0]), ast.unparse(node).replace(" ** ", "**"))
+
+
+def _check_operators(plain: str) -> None:
+    """Python has no operator that binds as tightly as the colon, so it is parsed as a power. Keep the two apart."""
+    in_function = [False]
+    for token in re.findall(r"\w\s*\(|[():^]|\*\*", plain):
+        if token.endswith("("):
+            in_function.append(in_function[-1] or token != "(")
+        elif token == ")":
+            in_function = in_function[:-1] or [False]
+        elif token == ":" and in_function[-1]:
+            raise SyntaxError("a colon crosses terms, and has no meaning inside a function; for a product write *")
+        elif token != ":" and not in_function[-1]:
+            raise SyntaxError("write a power inside I(), as in I(mass**2), and an interaction as a:b")
 
 
 def _call(text: str, function: str, arguments: tuple[Expression, ...], options: list[Any]) -> Expression:

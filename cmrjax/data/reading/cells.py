@@ -1,26 +1,18 @@
 """Delimited text, workbooks and DataFrames as one thing: rows of text cells, with their line numbers."""
 
-import csv
-import io
 import re
-import warnings
-import zipfile
-from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cmrjax._errors import InputError, listing, unknown
+from cmrjax._errors import InputError, listing, unknown, warn
 from cmrjax._files import restore
 from cmrjax.data import limits
 from cmrjax.data.factors import label
+from cmrjax.data.reading import numbers
 from cmrjax.data.reading.text import tidy
-
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_WORD = re.compile(r'"(?:[^"]|"")*"|\S+')
 
 
 @dataclass(frozen=True)
@@ -32,6 +24,8 @@ class Cells:
     widths: np.ndarray
     names: tuple[str, ...] | None = None
     unit: str = "line"
+    separator: str | None = None  # of delimited text
+    decimal: str | None = None  # the mark, if the user has named it
 
     def where(self, row: int) -> str:
         """A row as a message names it."""
@@ -40,6 +34,19 @@ class Cells:
     def title(self, column: int) -> str:
         """A column as a message names it."""
         return f"column {self.names[column]!r}" if self.names and self.names[column] else f"column {column + 1}"
+
+    def key(self, column: int) -> str | int:
+        """A column as an option names it."""
+        return self.names[column] if self.names else column
+
+    def place(self, column: int, text: str) -> str:
+        """The first cell of a column that holds this text, as a message names it."""
+        return f"{self.where(int((self.grid[:, column] == text).argmax()))}, {self.title(column)}"
+
+    def check_no_error(self, column: int, text: str) -> None:
+        """Refuse this text of a column if it is a spreadsheet's error."""
+        if numbers.is_error(text):
+            raise InputError(f"{self.place(column, text)} holds the spreadsheet error {text}. Mend the cell.")
 
     def below(self, row: int) -> "Cells":
         """The rows from `row` on."""
@@ -58,44 +65,72 @@ class Cells:
 
     def numbers(self, column: int, meaning: str) -> np.ndarray:
         """A column that must be numbers throughout."""
-        values, _ = _parse(self.grid[:, column])
-        if (bad := np.isnan(values)).any():
-            found = self.grid[bad.argmax(), column]
-            raise InputError(f"{self.where(int(bad.argmax()))}, {self.title(column)}: {found!r} is not {meaning}.")
-        return values
+        index, distinct = pd.factorize(self.grid[:, column])
+        values = numbers.parse(distinct, self.decimal)
+        for text in distinct[np.isnan(values)]:
+            self.check_no_error(column, text)
+            raise InputError(f"{self.place(column, text)}: {text!r} is not {meaning}.")
+        return values[index]
 
     def counts(self, column: int) -> np.ndarray:
         """A column of frequencies, in which 1,234 could be either of two numbers."""
-        index, distinct = pd.factorize(self.grid[:, column])
-        marked = [k for k, text in enumerate(distinct) if re.search(r"[.,][0-9]*[1-9]|[.,]000$", text)]
-        doubtful = [k for k in marked if re.fullmatch(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}", distinct[k])]
-        if doubtful and doubtful == marked and any(text.lstrip("-").isdigit() for text in distinct):
-            raise InputError(
-                f"{self.where(int((index == doubtful[0]).argmax()))}: the count {distinct[doubtful[0]]} may hold a "
-                "thousands separator or a decimal mark. Remove the separator, or write a fourth decimal."
-            )
+        distinct = pd.unique(self.grid[:, column])
+        doubtful = None if self.decimal else numbers.in_doubt(distinct)
+        if doubtful and any(text.lstrip("-").isdigit() for text in distinct):
+            raise InputError(self._two_readings(column, doubtful))
         return self.numbers(column, "a count")
 
     def covariate(self, column: int) -> pd.Series:
         """A column as numbers if all its values are, and as text otherwise."""
-        values, missing = _parse(self.grid[:, column])
-        if (np.isnan(values) == missing).all():
-            return pd.Series(values)
-        return pd.Series(self.grid[:, column], dtype=object).mask(missing)
+        index, distinct = pd.factorize(self.grid[:, column])
+        values = numbers.parse(distinct, self.decimal)
+        missing = np.isnan(values)
+        missing[missing] = [numbers.is_missing(text) for text in distinct[missing]]
+        for text in [text for text in distinct[missing] if numbers.is_error(text)][:1]:
+            warn(f"{self.place(column, text)} holds the spreadsheet error {text}, which was taken as a missing value.")
+        words = distinct[np.isnan(values) & ~missing]
+        if not len(words) and not _differ_in_leading_zeros(distinct):
+            self._check_marks(column, distinct)
+            return pd.Series(values[index])
+        measured = values[~np.isnan(values)]
+        if 0 < 4 * len(words) <= len(measured) and (len(measured) > 20 or (measured != measured.round()).any()):
+            warn(
+                f"{self.place(column, words[0])} holds {listing(words, 3)} among numbers, so the whole column was "
+                "taken as the names of groups. If it is a measurement, write a number there, or NA."
+            )
+        # An apostrophe marks text that would otherwise be read as a number or as missing.
+        texts = [text[1:] if text[:1] == "'" and numbers.looks_like_a_value(text) else text for text in distinct]
+        return pd.Series(np.array(texts, object)[index], dtype=object).mask(missing[index])
 
+    def _check_marks(self, column: int, distinct: np.ndarray) -> None:
+        """Ask about 1,250 beside 980. A decimal point is the rule, and so is a decimal comma between semicolons."""
+        doubtful = None if self.decimal else numbers.in_doubt(distinct)
+        if doubtful is None:
+            return
+        as_decimal = abs(float(doubtful.replace(",", ".")))
+        dwarfed = any(re.fullmatch(r"[+-]?[0-9]{2,3}", text) and abs(int(text)) > 20 * as_decimal for text in distinct)
+        unusual_comma = "," in doubtful and self.separator != ";"
+        if unusual_comma and dwarfed:
+            raise InputError(self._two_readings(column, doubtful))
+        if unusual_comma or (dwarfed and self.separator):
+            warn(f"{self._two_readings(column, doubtful)} It was taken as a decimal mark.")
 
-def is_number(text: str) -> bool:
-    """Whether a cell is a number, with a decimal point or comma."""
-    return bool(_NUMBER.fullmatch(text.replace(",", ".")))
+    def _two_readings(self, column: int, text: str) -> str:
+        mark, other = (",", ".") if "," in text else (".", ",")
+        return (
+            f"{self.place(column, text)}: {text} may hold a thousands separator or a decimal mark. Pass "
+            f"decimal={other!r} if it is {text.replace(mark, '')}, or decimal={mark!r} if it is a decimal."
+        )
 
 
 def from_rows(rows: list[list[str]], lines: Any, unit: str = "line") -> Cells:
     """Pad rows to a rectangle, trim the cells, and drop the empty rows and the empty columns at either side."""
     widths = np.fromiter(map(len, rows), np.int64, len(rows))
+    lines, widths = np.asarray(lines)[widths > 0], widths[widths > 0]
     widest = int(widths.max(initial=0))
     limits.check("columns", widest, f"The limit on occasions is {limits.LIMITS['occasions']:,}.")
-    limits.check("cells of data", widest * len(rows) * 2)
-    grid = np.full((len(rows), widest), "", object)
+    limits.check("cells of data", 2 * widest * len(widths))
+    grid = np.full((len(widths), widest), "", object)
     grid[np.arange(widest) < widths[:, None]] = [cell for row in rows for cell in row]
     filled = np.zeros(grid.shape, bool)
     for column in range(widest):
@@ -106,31 +141,7 @@ def from_rows(rows: list[list[str]], lines: Any, unit: str = "line") -> Cells:
         raise InputError("There are no data: the file is empty.")
     kept, (left, right) = filled.any(1), np.flatnonzero(filled.any(0))[[0, -1]]
     widths = np.minimum(widths[kept], right + 1) - left
-    return Cells(grid[kept, left : right + 1], np.asarray(lines)[kept], widths, unit=unit)
-
-
-def from_text(text: str) -> Cells:
-    """Split text at commas, semicolons, tabs, bars or spaces, whichever its rows agree on."""
-    lines = [
-        "" if line.startswith(("# ", "##")) or re.fullmatch(r'"?sep=."?\s*', line) else line
-        for line in text.split("\n")
-    ]
-    separator = _separator(lines)
-    if separator is None:
-        quoted = '"' in text
-        rows = [[_unquoted(word) for word in _WORD.findall(line)] if quoted else line.split() for line in lines]
-        return from_rows(rows, np.arange(1, len(rows) + 1))
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows, starts = [], [1]
-    try:
-        for row in reader:
-            if reader.line_num > starts[-1] and any(cell.count(separator) > 1 and "\n" in cell for cell in row):
-                raise csv.Error("it swallows the next lines")
-            rows.append(row)
-            starts.append(reader.line_num + 1)
-    except csv.Error as error:
-        raise InputError(f"line {starts[-1]}: a cell cannot be read ({error}). Look for an unclosed quote.") from None
-    return from_rows(rows, starts[:-1])
+    return Cells(grid[kept, left : right + 1], lines[kept], widths, unit=unit)
 
 
 def from_frame(frame: pd.DataFrame) -> Cells:
@@ -139,6 +150,7 @@ def from_frame(frame: pd.DataFrame) -> Cells:
         raise InputError("There are no data: the table is empty.")
     limits.check("rows", len(frame))
     limits.check("columns", frame.shape[1])
+    limits.check("cells of data", 2 * frame.size)
     names = None if list(frame.columns) == list(range(frame.shape[1])) else [label(name) for name in frame.columns]
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     index = frame.index
@@ -150,57 +162,25 @@ def from_frame(frame: pd.DataFrame) -> Cells:
     return Cells(grid, np.arange(1, len(grid) + 1), np.full(len(grid), grid.shape[1]), header, "row")
 
 
-def from_workbook(content: bytes, sheet: str | None) -> Cells:
-    """The cells of a workbook's only filled sheet, or of the one named."""
-    try:
-        if content.startswith(b"PK"):
-            limits.check("bytes", sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()))
-        with warnings.catch_warnings(action="ignore"):
-            sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, keep_default_na=False)
-    except InputError:
-        raise
-    except Exception as error:  # the workbook libraries raise a dozen kinds of error for a damaged file
-        raise InputError(f"The workbook cannot be opened ({error}). Save it again as .xlsx or .csv.") from None
-    filled = [name for name, frame in sheets.items() if not frame.empty]
-    if sheet is not None and sheet not in filled:
-        raise unknown("sheet", sheet, filled)
-    if sheet is None and len(filled) != 1:
-        raise InputError(f"The workbook has {len(filled)} sheets with data ({listing(filled)}). Choose with sheet=.")
-    grid = from_frame(sheets[sheet or filled[0]]).grid
-    return from_rows(grid.tolist(), np.arange(1, len(grid) + 1), "row")
+def cell_text(value: Any) -> str:
+    """A value as a cell. A float that has lost digits keeps its exponent, so that it cannot pass for a history."""
+    if isinstance(value, float | np.floating):
+        exact_below = 2.0 ** (np.finfo(type(value)).nmant + 1)  # past this, not every whole number is held
+        if np.isfinite(value) and abs(float(value)) >= exact_below:
+            return np.format_float_scientific(value, trim="0")
+        if isinstance(value, float) and not value.is_integer():
+            return repr(float(value))
+    return tidy(label(value)).strip()
 
 
 def _texts(column: pd.Series) -> np.ndarray:
-    def text(value: Any) -> str:
-        exact = isinstance(value, float) and not value.is_integer()
-        return repr(float(value)) if exact else tidy(label(value)).strip()
-
     index, distinct = pd.factorize(column)
-    return np.array([*map(text, distinct), ""], object)[index]
+    return np.array([*map(cell_text, distinct.to_numpy() if distinct.dtype.kind == "f" else distinct), ""], object)[
+        index
+    ]
 
 
-def _unquoted(word: str) -> str:
-    return word[1:-1].replace('""', '"') if len(word) > 1 and word[0] == word[-1] == '"' else word
-
-
-def _separator(lines: list[str]) -> str | None:
-    """None stands for runs of spaces."""
-    sample = [re.sub(r'"[^"]*"', "x", line) for line in lines[:300] if line.strip()][-200:]
-    for mark in "\t;|,":
-        counts = Counter(line.strip(" ").rstrip(mark).count(mark) > 0 for line in sample)
-        if counts[True] and counts[True] >= counts[False]:
-            spaced = sum(len(re.findall(r"[0-9] +[0-9]+(?![0-9]*[:/-])", line)) > 0 for line in sample)
-            # In '0101 1 12,5' the comma is a decimal mark, and in '0101 1<tab>0' the tab is one more space.
-            return None if mark in ",\t" and spaced > 0.9 * len(sample) - 1 > 0 else mark
-    return None
-
-
-def _parse(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A column's numbers, NaN where there is none, and where its cells are empty."""
-    index, distinct = pd.factorize(column)
-    commas = not any("." in text and text != "." for text in distinct)
-    texts = [text.replace(",", ".") for text in distinct] if commas else distinct
-    values = np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in texts])
-    values[np.isinf(values)] = np.nan
-    missing = np.array([text.lower() in MISSING or text == "." for text in distinct])
-    return values[index], missing[index]
+def _differ_in_leading_zeros(distinct: np.ndarray) -> bool:
+    """01 beside 1 shows that a column holds names."""
+    digits = [text for text in distinct if text.isdigit()]
+    return len({text.lstrip("0") for text in digits}) < len(digits)

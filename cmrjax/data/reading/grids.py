@@ -9,7 +9,9 @@ import pandas as pd
 
 from cmrjax._errors import InputError, listing
 from cmrjax.data.events import Events, code_of, from_cells
-from cmrjax.data.reading.cells import MISSING, Cells
+from cmrjax.data.reading import mark
+from cmrjax.data.reading.cells import Cells
+from cmrjax.data.reading.numbers import MISSING, is_error
 from cmrjax.data.reading.parsed import Options
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -21,7 +23,7 @@ _OCCASION = re.compile(r"(?i)|date|x|v|y|t|h|ch|yr|year|time|occ|occasion|sessio
 def is_event(text: str) -> bool:
     """Whether a cell could be one occasion's event."""
     code = code_of(text)
-    return code == "." or text.lower() in MISSING or (code.isalnum() and len(code) <= 2)
+    return code == "." or text.lower() in MISSING or is_error(text) or (code.isalnum() and len(code) <= 2)
 
 
 def times_from(names: list[str]) -> tuple[str, ...] | None:
@@ -38,6 +40,8 @@ def events_in(cells: Cells, columns: list[int], options: Options) -> Events:
     block = cells.grid[:, columns]
     for text in pd.unique(block.ravel()):
         empty = text.lower() in MISSING
+        if is_error(text):
+            cells.check_no_error(columns[(block == text).any(0).argmax()], text)
         if empty and options.missing is not None:
             block[block == text] = options.missing
         elif empty or not (is_event(text) or (options.occasions is not None and text.isalnum())):
@@ -60,7 +64,7 @@ def named_occasions(cells: Cells, options: Options) -> list[int]:
     if options.occasions is not None:
         return _chosen(cells, options.occasions)
     names = cells.names or ()
-    named = [cells.find(key, "freq") for key in (options.freq, options.id) if key is not None and key is not False]
+    named = [cells.find(key, "freq") for key in (options.freq, options.id) if not isinstance(key, bool | None)]
     families: dict[str, list[int]] = defaultdict(list)
     for k, name in enumerate(names):
         match = _NUMBERED.fullmatch(name)
@@ -85,20 +89,30 @@ def named_occasions(cells: Cells, options: Options) -> list[int]:
 
 def unnamed_occasions(cells: Cells, options: Options) -> tuple[int | None, list[int], list[int]]:
     """The identifier, the occasions, and the frequencies and covariates, of a grid without a header."""
-    ids = cells.find(options.id, "id") if options.id is not None else 0 if _holds_names(cells) else None
-    freq = [] if options.freq is None or options.freq is False else [cells.find(options.freq, "freq")]
+    ids = None if isinstance(options.id, bool | None) else cells.find(options.id, "id")
+    if options.id is None and _holds_names(cells):
+        ids = 0
+    freq = [] if isinstance(options.freq, bool | None) else [cells.find(options.freq, "freq")]
     chosen = None if options.occasions is None else _chosen(cells, options.occasions)
     ids = None if chosen and ids in chosen else ids
     free = [k for k in range(cells.grid.shape[1]) if k != ids and k not in freq]
     if chosen is None:
         groups = len(next(iter(options.groups.values()))) if isinstance(options.groups, dict) and options.groups else 0
-        chosen = free[: max(len(free) - len(options.covariates) - groups, 0)]
+        chosen = free[: max(len(free) - (len(options.covariates) or _groups_at_end(cells, free)) - groups, 0)]
         if len(chosen) > 2 and not freq and not groups and options.freq is not False:
             _check_edges(cells, chosen)
     rest = [k for k in free if k not in chosen]
     if options.occasions is not None and len(rest) > len(options.covariates) and not options.groups:
         raise InputError(f"{cells.title(rest[0])} is not an occasion. Say what it is with freq=, id= or covariates=.")
     return ids, chosen, freq + rest
+
+
+def _groups_at_end(cells: Cells, columns: list[int]) -> int:
+    """How many of the last columns hold words, the first of which are too long to be the codes of states."""
+    for count in range(mark.count_worded(cells, columns), 0, -1):
+        if not all(map(is_event, pd.unique(cells.grid[:, columns[-count]]))):
+            return count
+    return 0
 
 
 def _chosen(cells: Cells, keys: Any) -> list[int]:
@@ -135,6 +149,7 @@ def _check_run(cells: Cells, columns: list[int]) -> None:
 
 def _holds_names(cells: Cells) -> bool:
     texts = cells.grid[:, 0].tolist()
+    texts = [text for text in texts if not is_error(text)] or texts
     if len(set(texts)) < len(texts) or cells.grid.shape[1] < 3:
         return False
     elsewhere = set(cells.grid[:2000, 1:].ravel())
@@ -146,7 +161,7 @@ def _check_edges(cells: Cells, columns: list[int]) -> None:
     for edge in (columns[-1], columns[0]):
         own = {code_of(text) for text in pd.unique(cells.grid[:, edge])}
         others = {code_of(text) for text in pd.unique(cells.grid[:, [k for k in columns if k != edge]].ravel())}
-        own = {code for code in own if code.lower() not in MISSING and code != "."}
+        own = {code for code in own if code.lower() not in MISSING and code != "." and not is_error(code)}
         foreign = own - others - {"0", "1"}
         odd = len(foreign) > 1 or any(len(code) > 1 or code.isalpha() != max(others).isalpha() for code in foreign)
         full = bool(own) and "0" not in own and "0" in others and (bool(foreign) or len(cells.grid) >= 8)

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import InputError, listing
+from cmrjax.data import limits
 from cmrjax.data.covariates import check_names
 from cmrjax.data.events import Events, from_strings
 from cmrjax.data.factors import label
+from cmrjax.data.reading import doubts, numbers
 from cmrjax.data.reading.cells import Cells, from_rows
 from cmrjax.data.reading.parsed import Options, Parsed
 
-_RECORD = re.compile(r"(?m)^[ \t]*[A-Za-z0-9.]{2,}(?:[ \t]+[-+0-9.,eE]+)+\s*;(?![ \t]*[^\s;]*;)")
+_RECORD = re.compile(r"(?m)^[ \t]*[A-Za-z0-9.]{2,}(?:[ \t]+(?:[-+0-9.,eE]+|#[^\s;]+))+\s*;(?![ \t]*[^\s;]*;)")
 
 
 def has_records(text: str) -> bool:
@@ -25,6 +27,7 @@ def has_records(text: str) -> bool:
 
 def split_records(text: str) -> Cells:
     """The words of each record, which may share a line with others or run over several."""
+    limits.check("rows", text.count(";"))
     rows, lines, line = [], [], 1
     for record in text.split(";"):
         if words := record.split():
@@ -53,6 +56,14 @@ def histories_in(cells: Cells, column: int) -> Events:
             f"{cells.where(text.count(chr(10), 0, match.start()))}: a spreadsheet has turned a history into the "
             f"number {match[0]}. Format the column as text, and enter or import the histories again."
         )
+    if "#" in text:
+        for row in rows:
+            cells.check_no_error(column, row)
+    if len(rows) > 1 and all(re.fullmatch(r"[1-9][0-9]+\.0", row) for row in rows):
+        raise InputError(
+            f"{cells.where(0)}: the history {rows[0]} ends in .0, as all the others do, so they were stored as numbers "
+            "and have lost any leading zeros. Keep the column as text, and export it again."
+        )
     return from_strings([row.removeprefix("'") for row in rows] if "'" in text else rows, cells.where)
 
 
@@ -71,23 +82,47 @@ def interpret(cells: Cells, options: Options, comments: Mapping[int, str]) -> Pa
 
 
 def with_trailing(parsed: Parsed, cells: Cells, columns: list[int], options: Options) -> Parsed:
-    """Add unnamed columns: a frequency per group, then the covariates that `options` names."""
+    """Add unnamed columns: a frequency per group, then the covariates that `options` names.
+
+    Columns of words can only be groups, so they need no names.
+    """
     groups, named = group_table(options.groups), list(options.covariates)
+    if not named and (worded := count_worded(cells, columns)):
+        named = ["group"] if worded == 1 and "group" not in groups else [f"group{k + 1}" for k in range(worded)]
     counted = len(columns) - len(named)
     if counted != len(groups) and not (counted == 0 and groups.columns.empty):
-        sample = " ".join(cells.grid[0, : cells.widths[0]])
-        many = len(columns)
-        given = f" groups= and covariates= account for {len(groups) + len(named)}." if options.groups or named else ""
-        raise InputError(
-            f"{cells.where(0)} ({sample}) has {many} numbers after the history, and the file does not say what they "
-            f"are.{given} If each is a group's frequency, pass groups={{'group': {[f'g{k + 1}' for k in range(many)]}}}"
-            f". If one frequency is followed by covariates, pass covariates={[f'x{k + 1}' for k in range(many - 1)]}. "
-            "Both can be given. If this is a grid whose first column names the animals, pass id=0."
-        )
+        raise _unexplained(cells, columns, options, accounted=len(groups) + len(named))
     check_names([*groups.columns, *named])
     table = {name: cells.covariate(column) for name, column in zip(named, columns[counted:], strict=True)}
     parsed = replace(parsed, covariates=pd.DataFrame(table, index=range(len(cells.grid))))
-    return by_group(parsed, [cells.counts(column) for column in columns[:counted]], groups) if counted else parsed
+    if not counted:
+        return parsed
+    counts = [cells.counts(column) for column in columns[:counted]]
+    if options.freq is None:
+        doubts.check_groups(counts, cells.where(0))
+    return by_group(parsed, counts, groups)
+
+
+def count_worded(cells: Cells, columns: list[int]) -> int:
+    """How many of the last columns hold words, such as Female, and no numbers."""
+
+    def worded(column: int) -> bool:
+        texts = [text for text in pd.unique(cells.grid[:, column]) if not numbers.is_missing(text)]
+        return bool(texts) and all(re.search(r"[^\W\d_]", text) and not numbers.is_number(text) for text in texts)
+
+    return next((count for count, column in enumerate(reversed(columns)) if not worded(column)), len(columns))
+
+
+def _unexplained(cells: Cells, columns: list[int], options: Options, accounted: int) -> InputError:
+    sample = " ".join(cells.grid[0, : cells.widths[0]])
+    given = f" groups= and covariates= account for {accounted}." if options.groups or options.covariates else ""
+    values = [numbers.parse(cells.grid[:2000, column], cells.decimal) for column in columns]
+    ways = doubts.suggestions([np.nan_to_num(own, nan=0.5) for own in values]) if values else ""
+    return InputError(
+        f"{cells.where(0)} ({sample}) has {len(columns)} numbers after the history, and the file does not say what "
+        f"they are.{given} {ways} Both options can be given. If this is a grid whose first column names the animals, "
+        "pass id=0."
+    )
 
 
 def by_group(parsed: Parsed, counts: list[np.ndarray], groups: pd.DataFrame) -> Parsed:

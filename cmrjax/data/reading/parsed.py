@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cmrjax._errors import InputError
 from cmrjax.data.events import Events
 
 
@@ -24,6 +25,12 @@ class Options:
     state: Any = None
     period: str | None = None
     times: Any = None
+    detected: Any = None
+    year_starts: int | str | None = None
+
+    def __post_init__(self) -> None:
+        if self.missing not in (None, "0", "."):
+            raise InputError(f"missing must be '0' (not seen) or '.' (not surveyed), not {self.missing!r}.")
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ import re
 import unicodedata
 from pathlib import Path
 
-from cmrjax._errors import InputError
+from cmrjax._errors import InputError, warn
 from cmrjax._files import PathLike
 from cmrjax.data import limits
+from cmrjax.data.reading import sizes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,6 +17,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NAME_IT = "Name the file's encoding, as in encoding='cp1251' or 'shift_jis', or save it again as UTF-8."
+# Western European text hardly ever has three accents in a row, or signs and accents by turns.
+_GARBLED = re.compile(r"[^\x00-\x7f\xa0]{3,}|[^\x00-\x7f\w\s][!-~]?[^\x00-\x7f\s][!-~]?[^\x00-\x7f\s]")
 _FULL_WIDTH = {point: point - 0xFEE0 for point in range(0xFF01, 0xFF5F)}
 _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": "", "\x0c": "", "\x1a": ""}
 
@@ -24,7 +28,9 @@ def load(path: PathLike) -> bytes:
     """A file's bytes."""
     try:
         file = Path(path).expanduser()
-        limits.check("bytes", file.stat().st_size)
+        limits.check("bytes", size := file.stat().st_size)
+        if size > sizes.SMALL:
+            sizes.check(file)
         return file.read_bytes()
     except FileNotFoundError:
         raise InputError(f"There is no file {str(path)!r} (the working folder is {Path.cwd()}).") from None
@@ -46,31 +52,54 @@ def tidy(text: str) -> str:
     return text
 
 
-def decode(content: bytes) -> str:
-    """Text with LF line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    names = [name for mark, name in _MARKS if content.startswith(mark)][:1]
-    head = content[:2000]
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """Text with LF line ends, from the `encoding` named, or else from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    text = tidy(_detected(content) if encoding is None else _named(content, encoding)).rstrip("\x00")
+    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+        raise InputError(f"This is neither a workbook nor text in {encoding or 'a usual encoding'}. {_NAME_IT}")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _named(content: bytes, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except (LookupError, TypeError):
+        raise InputError(f"Unknown encoding {encoding!r}. Give a name such as 'utf-8', 'cp1251' or 'gbk'.") from None
+    except UnicodeError as error:
+        raise InputError(f"line {_line_of(content, error)} is not {encoding}. {_NAME_IT}") from None
+
+
+def _detected(content: bytes) -> str:
+    names, head = [name for mark, name in _MARKS if content.startswith(mark)], content[:2000]
     if not names and head.count(0) > len(head) / 4:
         names = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for name in names or ["utf-8", "cp1252"]:
-        try:
-            text = tidy(content.decode(name)).rstrip("\x00").replace("\r\r\n", "\n")
-        except UnicodeDecodeError as error:
-            if name == "utf-8" and not content.decode(name, "ignore").isascii():
-                line = content.count(b"\n", 0, error.start) + 1
-                raise InputError(f"line {line} is not UTF-8, as other text here is. Save the file as UTF-8.") from None
-            continue
-        if not re.search(r"[\x00-\x08\x0e-\x19]", text):
-            text = text.replace("\r\n", "\n").replace("\r", "\n")
-            limits.check("rows", text.count("\n") - 1000)
-            return text
-    raise InputError("This is neither a workbook nor text in UTF-8, UTF-16 or Windows-1252. Save it again as UTF-8.")
+    if names:
+        return _named(content, names[0])
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError as error:
+        if not content.decode("utf-8", "ignore").isascii():
+            raise InputError(
+                f"line {_line_of(content, error)} is not UTF-8, as other text here is. {_NAME_IT}"
+            ) from None
+    try:
+        text = content.decode("cp1252")
+    except UnicodeDecodeError as error:
+        raise InputError(f"line {_line_of(content, error)} is neither UTF-8 nor Windows-1252. {_NAME_IT}") from None
+    if garbled := _GARBLED.search(text):
+        line = text.count("\n", 0, garbled.start()) + 1
+        warn(f"The file was read as Windows-1252, which makes {garbled[0][:12]!r} of line {line}. {_NAME_IT}")
+    return text
+
+
+def _line_of(content: bytes, error: UnicodeError) -> int:
+    return content.count(b"\n", 0, getattr(error, "start", 0)) + 1
 
 
 def without_comments(text: str) -> tuple[str, dict[int, str]]:
     """Blank out /* comments */, keeping line numbers. Also returns the one-line comments by line."""
     pieces, comments, at, line = list[str](), dict[int, str](), 0, 1
-    while (start := text.find("/*", at)) >= 0:
+    while (start := _next_comment(text, at)) >= 0:
         line += text.count("\n", at, start)
         end = text.find("*/", start + 2)
         if end < 0:
@@ -81,3 +110,15 @@ def without_comments(text: str) -> tuple[str, dict[int, str]]:
         pieces += [text[at:start], " " + "\n" * breaks]
         at, line = end + 2, line + breaks
     return "".join([*pieces, text[at:]]), comments
+
+
+def _next_comment(text: str, at: int) -> int:
+    """Where the next comment opens, or -1. The /* in a path such as photos/*.jpg opens none."""
+    while (start := text.find("/*", at)) > 0:
+        before, rest = text[start - 1], text[start + 2 : start + 1000].partition("\n")[0]
+        is_pattern = re.match(r"\.\w|[\w*-]*/(?<!\*/)|\*?/", rest) is not None
+        left_open = "*/" not in rest and (before.isalpha() or not rest[:1].isspace())
+        if before.isspace() or before in ";/" or not (is_pattern or left_open):
+            break
+        at = start + 2
+    return start

@@ -6,7 +6,8 @@ import numpy as np
 
 from cmrjax._errors import InputError
 from cmrjax.data import limits
-from cmrjax.data.reading.cells import MISSING, Cells, is_number
+from cmrjax.data.reading.cells import Cells
+from cmrjax.data.reading.numbers import MISSING, is_number
 from cmrjax.data.reading.parsed import Options
 
 OPENING = re.compile(r"(?i)recovery\s+matrix\s+group\s*=\s*([0-9]{1,6})\s*;?")
