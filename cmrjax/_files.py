@@ -1,10 +1,11 @@
 """Writing files so that a failure never destroys what was there."""
 
+import errno
 import os
 import re
+import stat
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +15,48 @@ PathLike = str | os.PathLike[str]
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path beside `path`, and move it into place only if the block succeeds."""
+def check_writable(path: PathLike) -> Path:
+    """The file that writing to `path` would make or replace, if that can be done."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     if target.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
-    scratch = target.with_name(f".{uuid.uuid4().hex}.part")
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        raise PermissionError(errno.EACCES, "The file is read-only. Choose another name", str(path))
+    if not os.access(target if target.exists() and not target.is_file() else target.parent, os.W_OK):
+        raise PermissionError(errno.EACCES, "Its folder is read-only. Choose another", str(path))
+    return target
+
+
+def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
+    """Write a scratch file beside `path`, and move it into place once it is whole, with the old file's permissions."""
+    target = check_writable(path)
+    if target.exists() and not target.is_file():  # a pipe or a device, which must stay one
+        target.write_bytes(content)
+        return
+    scratch, old = target.with_name(f".{uuid.uuid4().hex}.part"), target.stat() if target.exists() else None
     try:
-        yield scratch
+        scratch.touch(0o666 if old is None else 0o600)
+        with scratch.open("wb") as stream:
+            stream.write(content)
+            if old is not None:
+                stream.flush()
+                os.fsync(stream.fileno())  # the old file goes only when the new one is on the disk
+        if old is not None:
+            with suppress(OSError, AttributeError):  # not everyone may, and Windows has no owners
+                os.chown(scratch, old.st_uid, old.st_gid)
+            scratch.chmod(stat.S_IMODE(old.st_mode))
         os.replace(scratch, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         scratch.unlink(missing_ok=True)
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically."""
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+    """Write UTF-8 text as `write_bytes` does."""
+    write_bytes(path, text.encode("utf-8"))
 
 
 def defuse(cell: Any) -> Any:

@@ -1,6 +1,7 @@
 """A progress bar on standard error, for work that turns out to be long."""
 
 import sys
+import threading
 import time
 from typing import Any, Self
 
@@ -16,9 +17,14 @@ class Progress:
         self._after = time.monotonic() + (0 if show else _DELAY) if wanted else float("inf")
         self._title, self._total, self._done = title, total, 0.0
         self._bar: Any = None
+        self._lock = threading.Lock()
 
     def update(self, done: float | None = None, title: str | None = None) -> None:
-        """Record the work done so far, and redraw."""
+        """Record the work done so far, and redraw. Any thread may call it."""
+        with self._lock:
+            self._update(done, title)
+
+    def _update(self, done: float | None, title: str | None) -> None:
         self._done, self._title = self._done if done is None else done, title or self._title
         if self._bar is None and time.monotonic() >= self._after:
             from rich import progress
@@ -41,5 +47,7 @@ class Progress:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.stop()
+        with self._lock:
+            self._after = float("inf")
+            if self._bar is not None:
+                self._bar.stop()

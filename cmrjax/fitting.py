@@ -1,7 +1,6 @@
 """`fit`, `mle` and the likelihood: a model and its data, joined to the engine."""
 
 import secrets
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,16 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmrjax._errors import ConvergenceWarning, InputError, fraction, whole
+from cmrjax._errors import ConvergenceWarning, InputError, fraction, warn, whole
 from cmrjax._progress import Progress
 from cmrjax._threads import one_blas_thread
 from cmrjax.binding import population
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import EXACT, Route, first_route
-from cmrjax.data.pooling import Data
+from cmrjax.data import limits
+from cmrjax.data.pooling import Data, as_sets
 from cmrjax.engine import devices, drivers
 from cmrjax.engine.chains import Settings
+from cmrjax.engine.kernel import BUFFER, STATS
 from cmrjax.engine.optimise import Optimum, maximise
 from cmrjax.models.base import Model
 from cmrjax.results.fit import Fit, Run
@@ -74,13 +75,14 @@ def fit(
     problem = Problem(model, data)
     if not problem.design.size:
         raise InputError("The model has nothing to estimate from these data: every value is fixed or never used.")
+    check_room(settings, len(problem.design.labels))
     route = first_route(problem)
     place = devices.choose(device, vectorize, route.workload() * chains)
     with Progress(progress, "compiling", 1) as bar:
 
         def run(jobs: Sequence[drivers.Job]) -> list[Any]:
             if place.vectorize:
-                return drivers.in_lanes(jobs, place, place.lanes(route.workload(), chains), bar)
+                return drivers.in_lanes_aside(jobs, place, place.lanes(route.workload(), chains), bar)
             return [drivers.in_threads(jobs[0], place, chains, bar)]
 
         (found,) = sample([route], [np.random.default_rng(seed)], settings, run, place.vectorize)
@@ -107,6 +109,7 @@ def mle(model: Model, data: Data, *, starts: int = 5, seed: int | None = 0) -> M
     """
     check_model(model)
     starts, rng = whole("starts", starts, 1), np.random.default_rng(checked_seed(seed))
+    limits.check("starts", starts, "Lower starts=.")
     problem = Problem(model._for_mle(), data)
     design = problem.design
     if effects := [
@@ -142,28 +145,44 @@ def likelihood(model: Model, data: Data) -> Callable[[Mapping[str, Any]], jax.Ar
     It takes the values as `log_likelihood` does, and its attribute `labels` lists them. Being part of your own JAX
     program, it computes in that program's precision: enable `jax_enable_x64` for float64.
     """
-    routes = {model: Route(Problem(model, data), EXACT)}
+    check_model(model)
+    sets, bound = as_sets(data), dict[tuple[Model, bool], tuple[Problem, Any]]()
+
+    def in_this_precision(variant: Model) -> tuple[Problem, Any]:
+        """Each precision has arrays of its own, since JAX remembers the one in which it first met an array."""
+        double = bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+        if (variant, double) not in bound:
+            problem = Problem(variant, sets)
+            # The pooled route multiplies along whole pieces of history, which would underflow in single precision.
+            density = Route(problem, EXACT).density if double else problem.target
+            bound[variant, double] = problem, jax.tree.map(np.array, density)
+        return bound[variant, double]
 
     def function(values: Mapping[str, Any]) -> jax.Array:
-        variant = model._for_values(values) if isinstance(values, Mapping) else model
-        if variant not in routes:
-            routes[variant] = Route(Problem(variant, data), EXACT)
-        problem = routes[variant].problem
-        numbers = jnp.asarray(population.values_of(problem, values))
-        # The pooled route multiplies along whole pieces of history, which would underflow in single precision.
-        density = routes[variant].density if numbers.dtype == np.float64 else problem.target
-        return density.log_likelihood(problem.design.split(numbers))
+        problem, density = in_this_precision(model._for_values(values) if isinstance(values, Mapping) else model)
+        return density.log_likelihood(problem.design.split(jnp.asarray(population.values_of(problem, values), float)))
 
-    function.labels = routes[model].problem.design.labels  # type: ignore[attr-defined]
+    function.labels = in_this_precision(model)[0].design.labels  # type: ignore[attr-defined]
     return function
 
 
 def checked_settings(chains: Any, draws: Any, warmup: Any, target_accept: Any = TARGET_ACCEPT) -> Settings:
     """The sampler's options, checked."""
     warmup = None if warmup is None else whole("warmup", warmup, 0)
-    return Settings(
-        whole("chains", chains, 1), whole("draws", draws, 1), warmup, fraction("target_accept", target_accept)
+    chains, draws = whole("chains", chains, 1), whole("draws", draws, 1)
+    limits.check("chains", chains, "Lower chains=; 4 is usual.")
+    limits.check("warm-up iterations", warmup or 0, "Lower warmup=, or leave it out.")
+    settings = Settings(
+        chains=chains, draws=draws, warmup=warmup, target_accept=fraction("target_accept", target_accept)
     )
+    check_room(settings, labels=1)
+    return settings
+
+
+def check_room(settings: Settings, labels: int) -> None:
+    """Refuse more draws than memory could hold."""
+    numbers = settings.chains * max(settings.draws, BUFFER) * (labels + len(STATS))
+    limits.check("numbers drawn", numbers, "Lower chains= or draws=.")
 
 
 def checked_seed(seed: Any) -> int:
@@ -173,4 +192,4 @@ def checked_seed(seed: Any) -> int:
 
 def _warn(result: Result) -> None:
     if doubts := result._doubts():
-        warnings.warn("\n".join(doubts), ConvergenceWarning, stacklevel=4)
+        warn("\n".join(doubts), ConvergenceWarning)

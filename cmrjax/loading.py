@@ -13,6 +13,8 @@ def load(path: PathLike) -> Fit | Study:
     """Open a fit written by `Fit.save`, or the folder of a study written by `sweep`."""
     if Path(path).expanduser().is_dir():
         folder = Folder.existing(path)
-        return Study(folder.manifest, folder.records().values())
+        records = folder.records().values()
+        folder.warn_if_mixed(records)
+        return Study(folder.manifest, records)
     model, sets, labelled, stats, run = storage.load_parts(path)
     return Fit(model, sets, labelled, stats, Run(**run))

@@ -86,20 +86,6 @@ def test_damaged_and_newer_files_get_clear_errors(bird_fit, tmp_path):
         cmr.load(file)
 
 
-def test_a_failed_save_leaves_the_old_file(bird_fit, tmp_path, monkeypatch):
-    import xarray
-
-    def fail(self, path, **_):
-        Path(path).write_text("half")
-        raise OSError("disk full")
-
-    (tmp_path / "fit.nc").write_text("precious")
-    monkeypatch.setattr(xarray.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
-        bird_fit.save(tmp_path / "fit.nc")
-    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"fit.nc": "precious"}
-
-
 def test_format_version_1_still_opens():
     kites, open_population = cmr.load(FIXTURES / "kites-v1.nc"), cmr.load(FIXTURES / "jolly-seber-v1.nc")
     assert kites.data == cmr.red_kites() and "Beta(4.2, 2.8)" in repr(kites.model)

@@ -79,6 +79,7 @@ def test_intervals_cover_over_400_replicates_with_one_compilation(monkeypatch):
     assert table.loc["phi", ["truth", "bias", "bias_mcse", "rmse", "width"]].tolist() == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*are damaged")
 def test_a_replicate_depends_only_on_seed_scenario_and_index(tmp_path, monkeypatch):
     both = cmr.sweep(cmr.CJS(), {"high": HIGH, "low": LOW}, replicates=6, **QUICK).replicates
     expected = both[both.scenario == "low"].reset_index(drop=True)

@@ -108,9 +108,13 @@ def posterior(problem: Problem, values: np.ndarray, rng: np.random.Generator) ->
 
 
 def expected(problem: Problem, values: np.ndarray) -> dict[str, np.ndarray]:
-    """The population's labels without augmentation, the counts being their expected values."""
+    """The population's labels, the counts being their expected values."""
     target, pool, draws = problem.target, problem.pool, values.shape[1]
-    m, size = problem.matrices(values), target.superpopulation(problem.design.split(values))
+    m, augmented = problem.matrices(values), target.augment is not None
+    if augmented:
+        size = np.tile(np.asarray(target.caught) + target.augment, (draws, 1))
+    else:
+        size = target.superpopulation(problem.design.split(values))
     assert m.entry is not None
     entering = m.entry.arrive * np.repeat(size, len(target.weights), 0)
     lost = np.zeros((len(entering), len(pool.units.row)))
@@ -123,7 +127,7 @@ def expected(problem: Problem, values: np.ndarray) -> dict[str, np.ndarray]:
         np.einsum("tdnu,n->tdu", a.reshape(len(a), draws, len(target.weights), -1), target.weights)
         for a in (alive, entering)
     )
-    return entry_labels(problem, arrivals(problem, m, draws), augmented=False) | count_labels(problem, alive, entering)
+    return entry_labels(problem, arrivals(problem, m, draws), augmented) | count_labels(problem, alive, entering)
 
 
 def catches(problem: Problem) -> dict[str, float]:

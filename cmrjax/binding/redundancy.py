@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
 from cmrjax.data.events import first_and_last
 from cmrjax.likelihoods import sampling
@@ -16,6 +17,7 @@ from cmrjax.likelihoods.forward import Filter
 
 _STEP = 1e-4
 _ZERO = 1e-6  # finite differences are good to about 1e-8
+_MOVES = 1e-4  # of the length of a quantity's gradient
 
 
 class Redundancy(NamedTuple):
@@ -24,6 +26,12 @@ class Redundancy(NamedTuple):
     rank: int
     size: int
     groups: list[list[str]]
+    probes: np.ndarray  # the design's values (label, column): a step up each coordinate, then a step down each
+    null: np.ndarray  # (coordinate, direction): the directions in which the likelihood does not change
+
+    def confounds(self, table: np.ndarray) -> np.ndarray:
+        """Which quantities, given as (quantity, column) at the probes, change where the likelihood does not."""
+        return np.linalg.norm(_along(self.null, table), axis=1) > _MOVES
 
 
 def find_redundancy(problem: Problem) -> Redundancy:
@@ -34,29 +42,46 @@ def find_redundancy(problem: Problem) -> Redundancy:
     x, steps = design.generic(), (np.diag(design.spread) * _STEP)[:, ~random]
     size = steps.shape[1]
     if not size:
-        return Redundancy(0, 0, [])
+        return Redundancy(rank=0, size=0, groups=[], probes=design.values(x), null=np.zeros((0, 0)))
     values = design.values(np.concatenate([x + steps, x - steps], 1))
-
-    def slopes(table: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(table[:size] - table[size:], posinf=0, neginf=0).T / (2 * _STEP)
 
     def scores(histories: Filter) -> np.ndarray:
         table = problem.pointwise(values, histories)
         if problem.population and problem.target.augment is None:  # the expected number with each history
             table = table + np.log(histories.by_history(problem.target.superpopulation(design.split(values))))
-        return slopes(table)
+        return _slopes(table.T)
 
     jacobian = scores(Filter.of(pool, len(problem.process.codes), rng.permutation(len(pool.weight))[: 30 + 6 * size]))
     null = _null_space(jacobian)
     if null.size:
         null = _null_space(np.concatenate([jacobian, *map(scores, _more_histories(problem, 200 + 20 * size, rng))]))
-    if not null.size:
-        return Redundancy(size, size, [])
-    labelled = design.labelled(values)
-    gradients = slopes(np.array(list(labelled.values())).T)
-    moved = gradients / np.maximum(np.linalg.norm(gradients, axis=1, keepdims=True), 1e-12) @ null
-    shown = [design.kinds.get(name) != "effect" for name in labelled] & (np.linalg.norm(moved, axis=1) > 1e-4)
-    return Redundancy(size - null.shape[1], size, _connected(np.array(list(labelled))[shown], moved[shown]))
+    groups = _groups(problem, values, null) if null.size else []
+    return Redundancy(rank=size - null.shape[1], size=size, groups=groups, probes=values, null=null)
+
+
+def _groups(problem: Problem, probes: np.ndarray, null: np.ndarray) -> list[list[str]]:
+    """The labels that move along the null space, those derived from the parameters included."""
+    labelled = population.reported(problem, probes)
+    labelled |= problem.derived(labelled)
+    moved = _along(null, np.array(list(labelled.values())))
+    is_effect = np.array([problem.design.kinds.get(name) == "effect" for name in labelled])
+    shown = ~is_effect & (np.linalg.norm(moved, axis=1) > _MOVES)
+    return _connected(np.array(list(labelled))[shown], moved[shown])
+
+
+def _slopes(table: np.ndarray) -> np.ndarray:
+    """From (quantity, probe) to (quantity, coordinate)."""
+    up, down = np.split(table, 2, axis=1)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(up - down, posinf=0, neginf=0) / (2 * _STEP)
+
+
+def _along(null: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The share of each quantity's gradient that lies along each direction. Rounding error is no gradient."""
+    slopes = _slopes(table)
+    lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+    real = lengths > 1e-9 * np.nan_to_num(abs(table[:, :1]))
+    return slopes / np.where(real, lengths, np.inf) @ null
 
 
 def _null_space(jacobian: np.ndarray) -> np.ndarray:

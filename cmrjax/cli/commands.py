@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import io
 import sys
 import warnings
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import typer
 
 import cmrjax as cmr
 from cmrjax._errors import InputError, unknown
-from cmrjax._files import csv_text, write_text
+from cmrjax._files import check_writable, csv_text, write_text
 from cmrjax.cli import arguments
 from cmrjax.cli.arguments import items, pairs, value
 
@@ -35,17 +36,24 @@ def _read(
     covariates: Annotated[str | None, _option("Names of the later columns, or a table to join.", "A,B|FILE")] = None,
     time_covariate: Annotated[list[str] | None, _option("One value per occasion or interval.", "NAME=1,0,1")] = None,
     times: Annotated[str | None, _option("Labels of the occasions.", "A,B,C")] = None,
-    intervals: Annotated[str | None, _option("Time between the occasions.", "1,0.5")] = None,
+    intervals: Annotated[
+        str | None, _option("Time between the occasions, or a unit for their dates.", "1,0.5|week")
+    ] = None,
     initial_age: Annotated[str, _option("Age at marking, or its covariate; one, or one per file.", "AGE")] = "0",
     occasions: Annotated[str | None, _option("The occasions' columns, by name or from 0.", "A,B,C")] = None,
-    freq: Annotated[str | None, _option("The frequency column, or none.", "COLUMN")] = None,
+    freq: Annotated[str | None, _option("The frequency column, or none; or true, to vouch for it.", "COLUMN")] = None,
     missing: Annotated[str | None, _option("What an empty cell means: 0 not seen, . not surveyed.", "0|.")] = None,
     header: Annotated[bool | None, _option("Whether the first row names the columns.")] = None,
     sheet: Annotated[str | None, _option("The sheet of a workbook.")] = None,
-    id: Annotated[str | None, _option("The column that names the animal.", "COLUMN")] = None,
+    id: Annotated[str | None, _option("The column that names the animal, or none.", "COLUMN")] = None,
     time: Annotated[str | None, _option("With a row per capture: the occasion or date.", "COLUMN")] = None,
     state: Annotated[str | None, _option("With a row per capture: the state.", "COLUMN")] = None,
     period: Annotated[str | None, _option("With dates: year, month, week or day.")] = None,
+    year_starts: Annotated[str | None, _option("With dates: the month in which a year begins.", "MONTH")] = None,
+    detected: Annotated[str | None, _option("Whether the animal was met, or none.", "COLUMN[=A,B]")] = None,
+    encoding: Annotated[str | None, _option("The code page of a text file, such as cp1251.")] = None,
+    decimal: Annotated[str | None, _option("The decimal mark, where 1,250 leaves doubt.", ".|,")] = None,
+    comments: Annotated[bool | None, _option("Whether lines that start with # are comments.")] = None,
 ) -> list[Any]:
     ages = [value(age) for age in items(initial_age) or ()]
     if len(ages) not in (1, len(files)):
@@ -56,8 +64,9 @@ def _read(
         "covariates": covariates if covariates and Path(covariates).is_file() else items(covariates),
         "time_covariates": {name: [*map(value, text.split(","))] for name, text in timed.items()} or None,
         "occasions": occasions and [value(each) for each in occasions.split(",")],
-        "freq": freq and (False if value(freq) is None else value(freq)),
-        "times": items(times), "intervals": items(intervals), "id": id and value(id), "format": format,
+        "freq": arguments.column(freq), "id": arguments.column(id), "detected": arguments.outcomes(detected),
+        "times": items(times), "intervals": intervals if intervals and intervals.isalpha() else items(intervals),
+        "format": format, "year_starts": year_starts, "encoding": encoding, "decimal": decimal, "comments": comments,
         "missing": missing, "header": header, "sheet": sheet, "time": time, "state": state, "period": period,
     }  # fmt: skip
     found = [cmr.read(file, initial_age=age, **options) for file, age in zip(files, ages * len(files), strict=False)]
@@ -182,9 +191,11 @@ def sweep(
     result = cmr.sweep(
         **arguments.study(study) | {name: each for name, each in given.items() if each is not None}, out=out
     )
-    print(result.summary().round(4).to_string())
-    if out is not None:
-        write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
+    try:
+        if out is not None:
+            write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
+    finally:
+        print(result.summary().round(4).to_string())
 
 
 def _client(address: str) -> Any:
@@ -199,19 +210,28 @@ def _make(out: Path | None) -> None:
     """Make the folder before the fit, so that a wrong path costs no time."""
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
+        for name in ("fit.nc", "summary.csv", "report.html"):
+            check_writable(out / name)
 
 
 def _finish(result: Any, out: Path | None) -> None:
-    print(result._text(rows=None))
-    if out is not None:
-        write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
-        if isinstance(result, cmr.Fit):
+    """Save first, so that nothing else can lose the fit; and print even if saving fails."""
+    is_fit = isinstance(result, cmr.Fit)
+    try:
+        if out is not None and is_fit:
             result.save(out / "fit.nc")
-            result.report(out / "report.html")
+        if out is not None:
+            write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
+    finally:
+        print(result._text(rows=None), flush=True)
+    if out is not None and is_fit:
+        result.report(out / "report.html")
 
 
 def main() -> None:
     """Run a command. Bad input exits with status 2 and one message."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for labels that the terminal cannot show
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
         try:

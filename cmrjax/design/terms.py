@@ -24,6 +24,17 @@ class Evaluator:
     def __init__(self) -> None:
         self._learnt: dict[Any, Any] = {}
 
+    def scalings(self) -> list[str]:
+        """Each scale() and center() that it has met, as arithmetic."""
+        found = []
+        for part in self._learnt:
+            if isinstance(part, Expression) and part.function in ("scale", "center"):
+                mean, sd = self._learnt[part]
+                shifted = f"{part.arguments[0].text} {'+' if mean < 0 else '-'} {abs(mean):.7g}"
+                scaled = part.function == "scale" and sd > 0
+                found.append(f"{part.text} is ({shifted}) / {sd:.7g}" if scaled else f"{part.text} is {shifted}")
+        return found
+
     def component(self, part: Expression, grid: Grid) -> Variable:
         """A factor on the grid, or numeric columns stacked before the grid's axes."""
         if part.function in ("factor", "C"):

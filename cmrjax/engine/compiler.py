@@ -20,10 +20,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from cmrjax.engine import disk
 
 _KEPT = 48
-# A single kernel cannot call XLA's library of reductions, and runs plain sums faster than trees of them.
+# A single kernel cannot call XLA's library of reductions, and runs plain sums faster than trees of them. Nor can it be
+# shared among threads: XLA would try that with a large one, and emit invalid code.
 _WHOLE: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 _compiled: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -105,9 +106,8 @@ def _build(
     arguments = ([spec(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(density)], *map(spec, shapes))
     key = _disk_key(function, density, arguments, devices) if disk.folder() else None
     if key and (content := disk.load(key)):
-        with suppress(Exception):  # an entry that this machine cannot load is simply replaced
-            trees = jax.tree.structure((arguments, {})), jax.tree.structure(0)
-            return serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
+        with suppress(Exception):  # an entry that this machine cannot load and run is simply replaced
+            return _loaded(content, arguments, devices)
     result = None
     if lanes is None and devices[0].platform == "cpu":
         with suppress(jax.errors.JaxRuntimeError):  # these are XLA's internals: if it refuses, the plain way works
@@ -117,6 +117,14 @@ def _build(
         with suppress(Exception):  # not every backend can serialise
             disk.store(key, serialize_executable.serialize(result)[0])
     return result
+
+
+def _loaded(content: bytes, arguments: Any, devices: Sequence[Any]) -> Any:
+    """A stored function, tried on zeros. One that came from JAX's own cache loads, but has lost its machine code."""
+    trees = jax.tree.structure((arguments, {})), jax.tree.structure(0)
+    function = serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
+    function(*jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), arguments)).block_until_ready()
+    return function
 
 
 def _disk_key(function: Any, density: Any, arguments: Any, devices: Sequence[Any]) -> str:

@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from cmrjax._files import replacing
+from cmrjax._files import write_bytes
 
 _MEGABYTES = 500
 
@@ -43,8 +43,7 @@ def store(key: str, content: bytes) -> None:
     if (path := folder()) is None:
         return
     with suppress(OSError, ValueError):
-        with replacing(path / f"{key}.bin") as scratch:
-            scratch.write_bytes(_checksum(key, content) + content)
+        write_bytes(path / f"{key}.bin", _checksum(key, content) + content)
         room = float(os.environ.get("CMRJAX_CACHE_MB", _MEGABYTES)) * 1e6
         entries = [(entry.stat(), entry) for entry in path.iterdir() if entry.suffix in (".bin", ".part")]
         for status, entry in sorted(entries, key=lambda each: -each[0].st_mtime):

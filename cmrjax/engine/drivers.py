@@ -51,7 +51,7 @@ def in_threads(job: Job, place: Place, chains: int, bar: Progress) -> Draws:
         runner = _Runner(kernel, job.density, place, stop)
 
         def perform(plan: Round) -> np.ndarray:
-            title = "sampling" if plan.sampling else "warming up"
+            title = _title(plan)
             if runner.pace * chains * plan.request.length < _BRIEF:
                 rows = runner(plan.request)
             else:
@@ -73,44 +73,37 @@ def in_turn(job: Job, place: Place, stop: threading.Event) -> Draws | Exception:
         return error
 
 
-def in_lanes(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress | None = None) -> list[Draws | Exception]:
+def in_lanes(
+    jobs: Sequence[Job], place: Place, lanes: int, stop: threading.Event | None = None, bar: Progress | None = None
+) -> list[Draws | Exception]:
     """Run fits of one signature together, `lanes` chains to a call. Their data stay on the devices throughout.
 
     Spare lanes are given nothing to do. A chain's result depends on the number of lanes, but not on its neighbours.
     """
     began = time.perf_counter()
-    kernel, where = sampler(jobs[0].density, place, lanes), compiler.placement(place.devices)
+    kernel = sampler(jobs[0].density, place, lanes)
     seconds = {"compile": time.perf_counter() - began}
     plans: list[Any] = [next(job.schedule) for job in jobs]
-    chains, leaves = len(plans[0].request.z), [jax.tree.leaves(job.density) for job in jobs]
-    owners = np.resize(np.arange(len(jobs)).repeat(chains), (-(-len(jobs) * chains // lanes), lanes))
-    geometries = np.stack([plan.request.geometry for plan in plans])
-    with jax.enable_x64(True):
-        data = [
-            jax.device_put([np.stack(each) for each in zip(*(leaves[k] for k in batch), strict=True)], where)
-            for batch in owners
-        ]
-        while active := [k for k, plan in enumerate(plans) if isinstance(plan, Round)]:
-            control = np.zeros((owners.size, CONTROLS + geometries.shape[2]))
-            for k in active:
-                control[k * chains : (k + 1) * chains] = plans[k].request.packed(chains)
-                geometries[k] = plans[k].request.geometry
-            rows: list[Any] = []
-            for batch, resident, own in zip(owners, data, control.reshape(*owners.shape, 1, -1), strict=True):
-                rows += (
-                    list(np.asarray(kernel(resident, own, geometries[batch]))[:, 0]) if own.any() else [None] * lanes
-                )
-            if bar is not None:
-                bar.update(min(plans[k].done for k in active))
-            for k in active:
-                run = np.stack(rows[k * chains : (k + 1) * chains])[:, : plans[k].request.length + 1]
-                try:
-                    plans[k] = jobs[k].schedule.send(Run.unpacked(run))
-                except StopIteration as end:
-                    plans[k] = end.value._replace(seconds=seconds | end.value.seconds)
-                except FAILURES as error:
-                    plans[k] = error
+    runner = _LaneRunner(kernel, jobs, plans[0].request, place, lanes, stop or threading.Event())
+    while active := {k: plan for k, plan in enumerate(plans) if isinstance(plan, Round)}:
+        runs = runner({k: plan.request for k, plan in active.items()})
+        if bar is not None:
+            slowest = min(active.values(), key=lambda plan: plan.done)
+            bar.update(slowest.done, _title(slowest))
+        for k, rows in runs.items():
+            try:
+                plans[k] = jobs[k].schedule.send(Run.unpacked(rows))
+            except StopIteration as end:
+                plans[k] = end.value._replace(seconds=seconds | end.value.seconds)
+            except FAILURES as error:
+                plans[k] = error
     return plans
+
+
+def in_lanes_aside(jobs: Sequence[Job], place: Place, lanes: int, bar: Progress) -> list[Draws | Exception]:
+    """`in_lanes` on a thread of its own, while the calling thread stays free to notice Ctrl-C."""
+    with workers(1) as (pool, stop):
+        return list(_results([pool.submit(in_lanes, jobs, place, lanes, stop, bar)], bar, None)[0])
 
 
 @contextmanager
@@ -139,7 +132,7 @@ class _Runner:
         pieces = [self._piece(request)]
         while (request := request.after(Run.unpacked(pieces[-1]))).length:
             pieces.append(self._piece(request))
-        return np.concatenate([pieces[0], *(piece[:, 1:] for piece in pieces[1:])], 1)
+        return _joined(pieces)
 
     def _piece(self, request: Request) -> np.ndarray:
         if self.stop.is_set():
@@ -153,6 +146,63 @@ class _Runner:
         # A call of no iterations takes one gradient, where an iteration before any tuning takes many.
         self.pace = (time.perf_counter() - began) / (chains * (count or 0.05))
         return rows[:chains, : count + 1]
+
+
+class _LaneRunner:
+    """Carries out a request for each of many fits at once, in pieces as `_Runner` does."""
+
+    def __init__(
+        self, kernel: Any, jobs: Sequence[Job], like: Request, place: Place, lanes: int, stop: threading.Event
+    ) -> None:
+        self.kernel, self.stop, self.chains, self.pace = kernel, stop, len(like.z), _PATIENCE
+        calls = -(-len(jobs) * self.chains // lanes)
+        self.owners = np.resize(np.arange(len(jobs)).repeat(self.chains), (calls, lanes))  # the fit in each lane
+        self.geometries = np.stack([like.geometry] * len(jobs))
+        leaves, where = [jax.tree.leaves(job.density) for job in jobs], compiler.placement(place.devices)
+        with jax.enable_x64(True):
+            self.data = [
+                jax.device_put([np.stack(each) for each in zip(*(leaves[k] for k in batch), strict=True)], where)
+                for batch in self.owners
+            ]
+
+    def __call__(self, requests: dict[int, Request]) -> dict[int, np.ndarray]:
+        pieces: dict[int, list[np.ndarray]] = {k: [] for k in requests}
+        while requests:
+            for k, rows in self._piece(requests).items():
+                pieces[k].append(rows)
+            rest = {k: request.after(Run.unpacked(pieces[k][-1])) for k, request in requests.items()}
+            requests = {k: request for k, request in rest.items() if request.length}
+        return {k: _joined(own) for k, own in pieces.items()}
+
+    def _piece(self, requests: dict[int, Request]) -> dict[int, np.ndarray]:
+        most = max(1, int(_PATIENCE / (self.pace + 1e-9)))
+        counts = {k: min(request.length, most) for k, request in requests.items()}
+        lanes_of = {k: slice(k * self.chains, (k + 1) * self.chains) for k in requests}
+        control = np.zeros((self.owners.size, CONTROLS + self.geometries.shape[2]))
+        for k, request in requests.items():
+            control[lanes_of[k]] = request._replace(length=counts[k]).packed(self.chains)
+            self.geometries[k] = request.geometry
+        rows: list[Any] = []
+        for batch, data, own in zip(self.owners, self.data, control.reshape(*self.owners.shape, 1, -1), strict=True):
+            if self.stop.is_set():
+                raise Stopped
+            if not own.any():
+                rows += [None] * len(batch)
+                continue
+            began = time.perf_counter()
+            with jax.enable_x64(True):
+                rows += list(np.asarray(self.kernel(data, own, self.geometries[batch]))[:, 0])
+            self.pace = (time.perf_counter() - began) / (max(counts.get(k, 0) for k in batch) or 0.05)
+        return {k: np.stack([row[: counts[k] + 1] for row in rows[lanes_of[k]]]) for k in requests}
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    """Each piece begins with the row that ended the one before."""
+    return np.concatenate([pieces[0], *(piece[:, 1:] for piece in pieces[1:])], 1)
+
+
+def _title(plan: Round) -> str:
+    return "sampling" if plan.sampling else "warming up"
 
 
 def _slots(density: Any) -> int:
@@ -173,7 +223,7 @@ def _follow(schedule: Schedule, perform: Callable[[Round], np.ndarray]) -> Draws
         return end.value
 
 
-def _results(futures: list[Future[Any]], bar: Progress, title: str) -> list[Any]:
+def _results(futures: list[Future[Any]], bar: Progress, title: str | None) -> list[Any]:
     while wait(futures, timeout=0.1).not_done:
         bar.update(title=title)
     return [future.result() for future in futures]

@@ -101,6 +101,7 @@ def _one_animal(chain: bool) -> Callable[..., Array]:
 
     def density(arrive: Array, inclusion: Array, by_entry: Array, caught: bool) -> Array:
         model = enum(config_enumerate(animal), first_available_dim=-1)
-        return log_density(model, (arrive, inclusion, by_entry, caught), {}, {})[0]
+        with numpyro.handlers.block():  # a caller's own NumPyro model must not see these sites
+            return log_density(model, (arrive, inclusion, by_entry, caught), {}, {})[0]
 
     return density

@@ -1,7 +1,6 @@
 """Comparing models: PSIS-LOO for fits, AICc for maximum likelihood."""
 
 import importlib
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._arrays import log_mean
-from cmrjax._errors import ConvergenceWarning, InputError
+from cmrjax._errors import ConvergenceWarning, InputError, warn
 from cmrjax._progress import Progress
 from cmrjax._threads import one_blas_thread
 from cmrjax.binding.routes import exact_by_history
@@ -99,11 +98,10 @@ def _by_loo(results: Mapping[str, Any], animals: Mapping[str, _Animals], progres
         scores[name], fitted, shape = leave_one_out(fit, progress)[:, history]
         rows[name] = (*total(scores[name]), weight @ (fitted - scores[name]), shape.max())
         if (doubtful := shape > min(0.7, 1 - 1 / np.log10(max(np.prod(fit._shape), 11)))).any():
-            warnings.warn(
+            warn(
                 f"For {name!r}, {weight[doubtful].sum():g} animals have a high Pareto k (up to {shape.max():.2f}), "
                 "so its elpd is unreliable. Single animals drive some parameter: simplify the model, or raise draws=.",
                 ConvergenceWarning,
-                stacklevel=4,
             )
     table = pd.DataFrame.from_dict(rows, "index", columns=["elpd", "se", "p_loo", "pareto_k"]).sort_values(
         "elpd", ascending=False

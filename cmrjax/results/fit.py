@@ -122,6 +122,7 @@ class Fit(Result):
         """
         others = {name: [each for each in group if each != name] for group in self._confounded() for name in group}
         shares = overlap.overlaps(self._prior, self._labelled)
+        shares |= {name: np.nan for name in others if name not in shares}  # derived, and without a prior
         table = pd.DataFrame(index=pd.Index(list(shares), name="label"))
         table["confounded"] = [name in others for name in shares]
         table["confounded_with"] = [", ".join(others.get(name, ())) for name in shares]
@@ -164,7 +165,7 @@ class Fit(Result):
     def _text(self, rows: int | None) -> str:
         chains, draws = self._shape
         line = f"{chains} chains of {draws} draws, {self.divergences} divergences, {sum(self.seconds.values()):.1f} s"
-        return "\n".join([self._title(), line, readable(self.summary(), rows)])
+        return "\n".join([self._title(), line, readable(self.summary(), rows), *self._scalings()])
 
     @cached_property
     def _problem(self) -> Problem:  # type: ignore[override]

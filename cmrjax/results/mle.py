@@ -73,12 +73,16 @@ class MLE(Result):
         """One row per label: `estimate`, `se`, and a Wald interval on the link scale."""
         table = self._table(list(self._labelled), fraction("level", level))
         table.index = pd.Index(list(self._labelled), name="label")
-        table.loc[table.index.isin([name for group in self.confounded for name in group]), "se":] = np.nan
+        table.loc[self._are_confounded(list(self._labelled)), "se":] = np.nan
         return table
+
+    def _marked(self, statistics: pd.DataFrame, confounded: np.ndarray) -> pd.DataFrame:
+        statistics.loc[confounded, "se":] = np.nan
+        return super()._marked(statistics, confounded)
 
     def _text(self, rows: int | None) -> str:
         line = f"-2 log L {-2 * self.loglik:.4f}, {self.n_parameters} estimable parameters, AICc {self.aicc:.3f}"
-        notes = [f"On a boundary: {', '.join(self.boundary)}."] * bool(self.boundary)
+        notes = [f"On a boundary: {', '.join(self.boundary)}."] * bool(self.boundary) + self._scalings()
         return "\n".join([f"Maximum likelihood: {self._title()}", line, readable(self.summary(), rows), *notes])
 
     def _doubts(self) -> list[str]:

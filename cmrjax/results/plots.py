@@ -16,7 +16,8 @@ _TITLES = {
     "phi": "Apparent survival", "s": "Survival", "p": "Detection", "r": "Recovery", "psi": "Movement",
     "N": "Population size", "B": "Entrants", "N_super": "Superpopulation", "lambda": "Growth", "b": "Entry",
 }  # fmt: skip
-_MIDDLE, _LOWER, _UPPER = 0, 1, 2  # columns of statistics; being numbers, they cannot clash with a covariate's name
+_MIDDLE, _LOWER, _UPPER, _CONFOUNDED = range(4)  # columns; being numbers, they cannot clash with a covariate's name
+_GREY = "#8c8c8c"
 _ORDERED = ("time", "Time", "age", "Age", "cohort", "Cohort", "period")
 _MOST_PANELS = 12
 _MOST_SERIES = 24  # that a legend can tell apart
@@ -53,7 +54,7 @@ def parameter(result: "Result", name: str, x: str | None, level: float) -> Plot:
         own.set(xlabel=literal(x or ""), title=literal(f"From {title}" if facet else ""))
     axes[0].set_ylabel(literal(f"{_TITLES[name]} ({name})" if name in _TITLES else name))
     counted = result._problem.population and name in COUNTS
-    axes[0].set_ylim(*((0, None) if counted or table[_UPPER].max() < 0.3 else (-0.02, 1.02)))
+    axes[0].set_ylim(*((0, None) if counted or table[[_MIDDLE, _UPPER]].max(axis=None) < 0.3 else (-0.02, 1.02)))
 
     notes = [f"At the mean {', '.join(held)}"] if held and at is not None else []
     names = [literal(title) for title, _ in _split(rows, others)]
@@ -62,15 +63,22 @@ def parameter(result: "Result", name: str, x: str | None, level: float) -> Plot:
     elif others:
         title, columns = literal(", ".join(others)), -(-len(names) // 12)
         figure.legend(handles, names, title=title, loc="outside right upper", frameon=False, ncols=columns)
-    if notes:
-        figure.supxlabel(literal(". ".join(notes)), fontsize=9, color="#555555")
+    if table[_CONFOUNDED].any():
+        notes.append("Grey crosses are confounded: do not report them")
+    _add_notes(figure, notes)
     return figure
+
+
+def _add_notes(figure: Plot, notes: list[str]) -> None:
+    if notes:
+        figure.supxlabel(literal("\n".join(notes)), fontsize=9, color="#555555")
 
 
 def _table(result: "Result", name: str, at: Any, level: float) -> pd.DataFrame:
     cells, describe = result._cells(name, at)
     statistics = describe(fraction("level", level))
     columns = {_MIDDLE: statistics.iloc[:, 0], _LOWER: statistics["lower"], _UPPER: statistics["upper"]}
+    columns[_CONFOUNDED] = statistics.get("confounded", False)
     return pd.concat([cells, pd.DataFrame(columns)], axis=1)
 
 
@@ -97,18 +105,22 @@ def _series(axes: Any, table: pd.DataFrame, x: str | None, others: list[str], co
     names, series, handles = list(dict.fromkeys(table[x])) if x else [""], _split(table, others), []
     crowded = len(series) > _MOST_SERIES
     for number, (_, rows) in enumerate(series):
-        look = style(number)
-        rows = rows.sort_values(x) if continuous else rows
-        place = rows[x] if continuous else np.array([names.index(each) for each in rows[x]] if x else [0.0])
-        if crowded:
-            axes.plot(place, rows[_MIDDLE], color=COLOURS[0], linewidth=0.6, alpha=0.35, marker=".", markersize=2)
-        elif continuous:
-            axes.fill_between(place, rows[_LOWER], rows[_UPPER], color=look["color"], alpha=0.2, linewidth=0)
-            handles += axes.plot(place, rows[_MIDDLE], color=look["color"])
-        else:
+        look, rows = style(number), rows.sort_values(x) if continuous else rows
+        place = rows[x].to_numpy() if continuous else np.array([names.index(each) for each in rows[x]] if x else [0.0])
+        if not continuous and not crowded:
             place = place + (number - (len(series) - 1) / 2) * min(0.12, 0.6 / len(series))
-            axes.vlines(place, rows[_LOWER], rows[_UPPER], color=look["color"], linewidth=1.4)
-            handles += axes.plot(place, rows[_MIDDLE], markersize=5, linewidth=0.7 * (x in _ORDERED), **look)
+        confounded = rows[_CONFOUNDED].to_numpy()
+        middle, lower, upper = (rows[column].mask(confounded) for column in (_MIDDLE, _LOWER, _UPPER))
+        if crowded:
+            axes.plot(place, middle, color=COLOURS[0], linewidth=0.6, alpha=0.35, marker=".", markersize=2)
+        elif continuous:
+            axes.fill_between(place, lower, upper, color=look["color"], alpha=0.2, linewidth=0)
+            handles += axes.plot(place, middle, color=look["color"])
+        else:
+            axes.vlines(place, lower, upper, color=look["color"], linewidth=1.4)
+            handles += axes.plot(place, middle, markersize=5, linewidth=0.7 * (x in _ORDERED), **look)
+        if confounded.any():
+            axes.plot(place[confounded], rows[_MIDDLE][confounded], "x", color=_GREY, markersize=3 if continuous else 7)
     if not continuous:
         name_ticks(axes, [f"{each:g}" if isinstance(each, float) else each for each in names])
     return handles
@@ -120,13 +132,12 @@ def _matrices(table: pd.DataFrame, name: str, others: list[str], level: float) -
     figure, axes = panels(len(groups), 3, (max(side, 3.6), max(side, 3.6)))
     for own, (title, rows) in zip(axes, groups, strict=True):
         grid = np.full((len(states),) * 2, np.nan)
-        for origin, to, mean, lower, upper in zip(
-            *(rows[key] for key in ("state", "to", _MIDDLE, _LOWER, _UPPER)), strict=True
-        ):
-            grid[states.index(origin), states.index(to)] = mean
-            text = f"{mean:.2f}" + (f"\n{lower:.2f}–{upper:.2f}" if upper > lower else "")
-            if len(states) <= 8:
-                colour = "white" if mean > 0.55 else "black"
+        cells = rows[["state", "to", _MIDDLE, _LOWER, _UPPER, _CONFOUNDED]]
+        for origin, to, mean, lower, upper, confounded in cells.itertuples(index=False):
+            grid[states.index(origin), states.index(to)] = np.nan if confounded else mean
+            text = "?" if confounded else f"{mean:.2f}" + (f"\n{lower:.2f}–{upper:.2f}" if upper > lower else "")
+            if len(states) <= 8 or confounded:
+                colour = "white" if mean > 0.55 and not confounded else "black"
                 own.text(
                     states.index(to), states.index(origin), text, ha="center", va="center", color=colour, fontsize=9
                 )
@@ -140,6 +151,7 @@ def _matrices(table: pd.DataFrame, name: str, others: list[str], level: float) -
             title=literal(f"{', '.join(others)}: {title}" if others else ""),
         )
         own.spines[:].set_visible(False)
+    _add_notes(figure, ["Those marked ? are confounded: do not report them"] if table[_CONFOUNDED].any() else [])
     if len(states) > 8:
         figure.colorbar(image, ax=axes)
     figure.suptitle(literal(f"{_TITLES.get(name, name)} ({name}), with {level:.0%} intervals"), fontsize=11)

@@ -9,7 +9,7 @@ import jinja2
 import pandas as pd
 
 from cmrjax._errors import InputError
-from cmrjax._files import PathLike, write_text
+from cmrjax._files import PathLike, check_writable, write_text
 from cmrjax._progress import Progress
 from cmrjax.design.design import parameter_of
 from cmrjax.design.layout import Layout
@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 def write(fit: "Fit", path: PathLike, progress: bool | None) -> None:
     """Write the page atomically."""
+    check_writable(path)
     problem, summary = fit._problem, fit.summary()
+    if confounded := [name for group in fit._confounded() for name in group]:
+        summary["confounded"] = summary.index.isin(confounded)
     layouts = [layout for layout in problem.design.layouts if problem.design.reach[layout.name].any()]
     varied = [name for name in problem.design.labels if name in fit._prior]
     worst = list(summary.loc[varied].sort_values("ess_bulk").index[:6])
@@ -54,6 +57,7 @@ def write(fit: "Fit", path: PathLike, progress: bool | None) -> None:
         "data": [repr(data) for data in fit._sets],
         "doubts": fit._doubts(),
         "parameters": [(each.name, each.grid.spec.formula.text, _priors(each, fit)) for each in layouts],
+        "scalings": fit._scalings(),
         "summary": _table(summary),
         "plots": plots,
         "traces": traces,

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cmrjax._errors import fraction, unknown
+from cmrjax._errors import fraction, listing, unknown
 from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.redundancy import Redundancy, find_redundancy
@@ -17,7 +18,7 @@ from cmrjax.data.marray import MArray
 from cmrjax.design.design import parameter_of
 from cmrjax.models.base import Model
 from cmrjax.models.jolly_seber import CAUGHT
-from cmrjax.results import estimates
+from cmrjax.results.estimates import Query
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +36,12 @@ def cell_text(column: str, value: float) -> str:
 def readable(table: pd.DataFrame, rows: int | None) -> str:
     """A summary as text, cut to so many rows."""
     return str(table.to_string(max_rows=rows, formatters={name: partial(cell_text, name) for name in table}, na_rep=""))
+
+
+def _in_brief(labels: list[str]) -> str:
+    """The labels, with no more than a few of each parameter."""
+    by_parameter = groupby(labels, parameter_of)
+    return ", ".join(listing(own, 6) for _, own in by_parameter)
 
 
 class Result(ABC):
@@ -69,9 +76,14 @@ class Result(ABC):
             Individual covariates that are left out are held at their mean.
         level : float
             The probability in the interval.
+
+        If the design cannot estimate some rows, a column `confounded` marks them. A variable with the name of a
+        statistic, such as `mean`, gets an underscore after it.
         """
         cells, describe = self._cells(parameter, at)
-        return pd.concat([cells, describe(fraction("level", level))], axis=1)
+        statistics = describe(fraction("level", level))
+        clashes = {name: f"{name}_" for name in cells if name in statistics}
+        return pd.concat([cells.rename(columns=clashes), statistics], axis=1)
 
     def _cells(self, parameter: str, at: Any) -> tuple[pd.DataFrame, Callable[[float], pd.DataFrame]]:
         """The variables of each of a parameter's estimates, and a function from a level to their statistics."""
@@ -79,19 +91,32 @@ class Result(ABC):
         if parameter not in (names := self._parameters()) and parameter not in derived:
             raise unknown("parameter", parameter, [*names, *derived])
         if parameter in derived:
-            return pd.DataFrame(index=[0]), partial(self._describe, derived[parameter][None], ["coefficient"])
+            return pd.DataFrame(index=[0]), partial(self._of_derived, parameter, derived[parameter])
         if problem.population and parameter in population.REPORTED and at is None:
             rows = {k: v for k, v in population.label_table(problem, parameter).items() if k in self._labelled}
-            return pd.DataFrame(list(rows.values())), partial(self._table, list(rows))
-        query = estimates.Query(problem, parameter, at)
+            return pd.DataFrame(list(rows.values())), partial(self._of_labels, list(rows))
+        query = Query(problem, parameter, at)
+        return query.frame, partial(self._of_query, query)
 
-        def describe(level: float) -> pd.DataFrame:
-            blocks = query.evaluate(self._values)
-            return pd.concat(
-                [self._describe(own, ["probability"] * len(own), level) for own in blocks], ignore_index=True
-            )
+    def _of_derived(self, label: str, values: np.ndarray, level: float) -> pd.DataFrame:
+        return self._marked(self._describe(values[None], ["coefficient"], level), self._are_confounded([label]))
 
-        return query.frame, describe
+    def _of_labels(self, labels: Sequence[str], level: float) -> pd.DataFrame:
+        return self._marked(self._table(labels, level), self._are_confounded(labels))
+
+    def _of_query(self, query: Query, level: float) -> pd.DataFrame:
+        parts = [self._describe(own, ["probability"] * len(own), level) for own in query.evaluate(self._values)]
+        table, redundancy = pd.concat(parts, ignore_index=True), self._redundancy
+        if not redundancy.groups:
+            return table
+        return self._marked(table, np.concatenate([*map(redundancy.confounds, query.evaluate(redundancy.probes))]))
+
+    def _marked(self, statistics: pd.DataFrame, confounded: np.ndarray) -> pd.DataFrame:
+        """The statistics, with a column that marks the confounded rows if there are any."""
+        return statistics.assign(confounded=confounded) if confounded.any() else statistics
+
+    def _are_confounded(self, labels: Sequence[str]) -> np.ndarray:
+        return np.isin(labels, [name for group in self._confounded() for name in group])
 
     def plot(self, parameter: str, *, x: str | None = None, level: float = 0.95) -> "Figure":
         """A parameter's estimates and intervals against `x`: by default its time, age, covariate or state."""
@@ -129,14 +154,24 @@ class Result(ABC):
         return find_redundancy(self._problem)
 
     def _confounded(self) -> list[list[str]]:
-        return [[name.replace(CAUGHT, "N_super") for name in group] for group in self._redundancy.groups]
+        return [list(group) for group in self._redundancy.groups]
+
+    def _scalings(self) -> list[str]:
+        """What each scale() and center() in the formulas stands for."""
+        found = []
+        for layout in self._problem.design.layouts:
+            found += [
+                f"In {layout.name}, {text}, from the values that the likelihood uses."
+                for text in layout.evaluator.scalings()
+            ]
+        return found
 
     def _confounding(self) -> list[str]:
         """A sentence on the labels that cannot be told apart, if there are any."""
         groups = self._confounded()
         if not groups:
             return []
-        named = "; ".join(", ".join(group[:12]) + (", ..." if len(group) > 12 else "") for group in groups[:6])
+        named = "; ".join(_in_brief(group) for group in groups)
         return [
             f"Some parameters are confounded: no data of this design can estimate them separately ({named}). "
             "Do not report them. Simplify a formula, fix a value, or add outside information through a prior."

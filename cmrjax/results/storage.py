@@ -12,7 +12,7 @@ import pandas as pd
 
 import cmrjax
 from cmrjax._errors import InputError
-from cmrjax._files import PathLike, replacing
+from cmrjax._files import PathLike, write_bytes
 from cmrjax.data.events import Events
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
@@ -49,8 +49,8 @@ def save(fit: "Fit", path: PathLike) -> None:
     tree.attrs.update(
         {f"{name}_version": each for name, each in (run.versions or {}).items()}, checksum=_checksum(tree)
     )
-    with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    # HDF5 crashes the process when a write to disk fails, so it is given memory to write to.
+    write_bytes(path, tree.to_netcdf(engine="h5netcdf"))
 
 
 def load_parts(path: PathLike) -> tuple[Any, ...]:

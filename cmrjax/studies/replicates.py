@@ -83,7 +83,7 @@ def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading
 
         def run(jobs: Sequence[drivers.Job], size: int = routes[0].workload()) -> list[Draws | Exception]:
             if place.vectorize:
-                return drivers.in_lanes(jobs, place, place.lanes(size))
+                return drivers.in_lanes(jobs, place, place.lanes(size), stop)
             return [drivers.in_turn(job, place, stop or threading.Event()) for job in jobs]
 
         rngs = [plan.rng(scenario, record["replicate"], f"fit {name}") for record, name, _, _ in fits]

@@ -3,7 +3,6 @@
 import inspect
 import itertools
 import json
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent import futures
 from contextlib import closing
@@ -12,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from cmrjax._errors import ConvergenceWarning, InputError, UnknownName, unknown, whole
+from cmrjax._errors import ConvergenceWarning, InputError, UnknownName, unknown, warn, whole
 from cmrjax._files import PathLike
 from cmrjax._progress import Progress
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
+from cmrjax.data import limits
 from cmrjax.engine import devices, drivers
-from cmrjax.fitting import checked_seed, checked_settings
+from cmrjax.fitting import check_room, checked_seed, checked_settings
 from cmrjax.models.base import Model
 from cmrjax.models.descriptions import to_plain
 from cmrjax.results.storage import versions
@@ -86,6 +86,7 @@ def sweep(
     place = devices.choose("cpu" if remote else device, vectorize, np.inf if many else 0)
     kind = "gpu" if remote or place.devices[0].platform != "cpu" else "cpu"
     plan = Plan(models, scenarios, settings, seed, kind, kind == "gpu" if vectorize is None else vectorize)
+    limits.check("replicates", replicates * len(scenarios), "Lower replicates=.")
     _rehearse(plan)
     identity = {"models": {name: each._plain() for name, each in models.items()}, "scenarios": _plain(scenarios)}
     manifest = json.loads(json.dumps(identity | {"settings": asdict(settings), "seed": seed, "versions": versions()}))
@@ -95,17 +96,19 @@ def sweep(
     size = max(place.lanes(1) // chains, 1) if plan.vectorize else 1 if client is None else _DASK_BATCH
     todo = {name: [k for k in range(replicates) if (name, k) not in records] for name in scenarios}
     batches = [(name, own[at : at + size]) for name, own in todo.items() for at in range(0, len(own), size)]
+    if folder:
+        folder.warn_if_mixed(records.values(), adding=manifest["versions"] if batches else None)
     finished = _here(plan, batches) if client is None else _on_cluster(plan, batches, client)
     with Progress(progress, "replicates", replicates * len(scenarios)) as bar, closing(finished):  # type: ignore[type-var]
         for batch in finished:
             for record in batch:
                 if folder:
-                    folder.add(record)
+                    folder.add(record, manifest["versions"])
                 records[record["scenario"], record["replicate"]] = record
             bar.update(len(records))
     study = Study(manifest, records.values())
     for message in study._failures():
-        warnings.warn(f"{message}. See study.replicates.", ConvergenceWarning, stacklevel=2)
+        warn(f"{message}. See study.replicates.", ConvergenceWarning)
     return study
 
 
@@ -181,10 +184,12 @@ def _rehearse(plan: Plan) -> None:
             raise InputError(f"In the scenario {name!r}: {error}") from None
         for model in plan.models.values():
             try:
-                Problem(model, template, template=True)
-            except InputError as error:
-                if isinstance(error, UnknownName):
-                    raise
+                labels = Problem(model, template, template=True).design.labels
+            except UnknownName:
+                raise
+            except InputError:
+                continue
+            check_room(plan.settings, len(labels))
 
 
 def _plain(value: Any) -> Any:
