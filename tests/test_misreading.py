@@ -120,6 +120,7 @@ RIGHT = {
     "kinds of tag": ("ch,tag / 101,PIT / 110,fin / 011,PIT", {}, "101 110 011", {"tag": ["PIT", "fin", "PIT"]}),
     "kinds beside names": ("band,ring,ch / x,a,11 / y,b,10 / x,c,01", {}, "11 10 01", {"columns": ["band"]}),
     "tag declared": ("ch,tag / 101,PIT / 110,fin", {"covariates": ["tag"]}, "101 110", {"columns": ["tag"]}),
+    "a header above few rows": ("ring,y1,y2,y3,sex,kg / A1,0,1,1,male,1.5 / A2,1,0,0,F,2", {}, "011 100", {}),
     "no names": ("ch,tag / 101,PIT / 110,fin", {"id": False}, "101 110", {"columns": ["tag"]}),
     "a word after the history": ("0000001 Female / 0000110 Male", {}, "0000001 0000110", {"group": ["Female", "Male"]}),
     "words named": ("0101 F Ad; / 0110 M Ad;", {"covariates": ["sex", "class"]}, "0101 0110", {"sex": ["F", "M"]}),
@@ -312,13 +313,15 @@ def test_a_stray_cell_at_the_end_of_a_sheet_costs_no_memory(tmp_path):
     [
         ("", "0110 1;", 3000, "rows"),
         ("Title\n\nch,sex\n", "0110,F", 3000, "rows"),
-        ("", ",".join("10" * 50), 1000, "cells of data"),
+        ("", ",".join("10" * 50), 1000, "cells of a table"),
         ("", "01" * 100 + " 1;", 1000, "cells of data"),
     ],
 )
 def test_a_file_past_a_limit_is_refused_before_it_is_decoded(read, monkeypatch, head, row, most, what):
     monkeypatch.setattr(sizes, "SMALL", 0)
-    monkeypatch.setattr(limits, "LIMITS", limits.LIMITS | {"rows": 3000, "cells of data": 200_000})
+    monkeypatch.setattr(
+        limits, "LIMITS", limits.LIMITS | {"rows": 3000, "cells of data": 200_000, "cells of a table": 100_000}
+    )
     with warnings.catch_warnings(action="ignore"):
         assert len(read(head + f"{row}\n" * most)) == most
     monkeypatch.setattr("cmrjax.data.reading.text.decode", lambda *_: pytest.fail("decoded"))

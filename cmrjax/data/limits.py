@@ -8,6 +8,7 @@ LIMITS = {
     "states": 100,
     "columns": 20_000,
     "cells of data": 400_000_000,
+    "cells of a table": 200_000_000,  # each is held as text
     "bytes": 1_000_000_000,
     "design cells": 100_000_000,
     "parameters": 5_000,

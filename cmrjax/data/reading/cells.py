@@ -93,7 +93,7 @@ class Cells:
             self._check_marks(column, distinct)
             return pd.Series(values[index])
         measured = values[~np.isnan(values)]
-        if 0 < 4 * len(words) <= len(measured) and (len(measured) > 20 or (measured != measured.round()).any()):
+        if 0 < 2 * len(words) <= len(measured) and (len(measured) > 20 or (measured != measured.round()).any()):
             warn(
                 f"{self.place(column, words[0])} holds {listing(words, 3)} among numbers, so the whole column was "
                 "taken as the names of groups. If it is a measurement, write a number there, or NA."
@@ -129,7 +129,7 @@ def from_rows(rows: list[list[str]], lines: Any, unit: str = "line") -> Cells:
     lines, widths = np.asarray(lines)[widths > 0], widths[widths > 0]
     widest = int(widths.max(initial=0))
     limits.check("columns", widest, f"The limit on occasions is {limits.LIMITS['occasions']:,}.")
-    limits.check("cells of data", 2 * widest * len(widths))
+    limits.check("cells of a table", widest * len(widths))
     grid = np.full((len(widths), widest), "", object)
     grid[np.arange(widest) < widths[:, None]] = [cell for row in rows for cell in row]
     filled = np.zeros(grid.shape, bool)
@@ -150,7 +150,7 @@ def from_frame(frame: pd.DataFrame) -> Cells:
         raise InputError("There are no data: the table is empty.")
     limits.check("rows", len(frame))
     limits.check("columns", frame.shape[1])
-    limits.check("cells of data", 2 * frame.size)
+    limits.check("cells of a table", frame.size)
     names = None if list(frame.columns) == list(range(frame.shape[1])) else [label(name) for name in frame.columns]
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     index = frame.index

@@ -92,7 +92,7 @@ def _identifier(cells: Cells, columns: list[int], options: Options) -> list[int]
         return [] if options.id is False else [cells.find(options.id, "id")]
     names, rows = cells.names or (), len(cells.grid)
     kinds = {k: len(pd.unique(cells.grid[:, k])) for k in columns if ID_NAMES.fullmatch(names[k])}
-    few = [k for k, count in kinds.items() if count < rows and count <= max(2, rows / 2)]
+    few = [k for k, count in kinds.items() if count < rows and count <= max(5, rows / 2)]
     return [k for k in kinds if not (k in few and _MAY_BE_A_KIND.fullmatch(names[k]))][:1]
 
 

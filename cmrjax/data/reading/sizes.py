@@ -32,7 +32,7 @@ def check(file: Path) -> None:
     rows = round(rows * len(filled) / len(lines)) if len(lines) - len(filled) > len(lines) / 10 else rows
     limits.check("rows", rows)
     words = [re.split(rb"[,;|\t]| +", line.strip().rstrip(b";")) for line in filled[-50:]]
-    limits.check("cells of data", 2 * rows * median(map(len, words)))
+    limits.check("cells of a table", rows * median(map(len, words)))
     codes = [max((len(word) for word in row if re.fullmatch(rb"[0-9A-Z.]+", word)), default=0) for row in words]
     limits.check("cells of data", rows * median(codes))
 

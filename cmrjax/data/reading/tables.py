@@ -89,6 +89,9 @@ def _is_header(cells: Cells) -> bool:
     first, body = [text for text in cells.grid[0] if text and not is_error(text)], cells.grid[1:2000]
     if any(_HISTORY.fullmatch(text) or text.upper().startswith("H:") for text in first):
         return True
+    codes = [code_of(text) for text in first]
+    if max(codes.count("0"), codes.count("1")) > 1:  # no header names two columns so
+        return False
     if not len(body):
         return sum(bool(re.search(r"[^\W\d_]{2}", text)) for text in first) > 1 and not first[0].startswith("0")
     shift = int(cells.widths[0] == cells.grid.shape[1] - 1 and (cells.widths[1:] == cells.grid.shape[1]).all())

@@ -44,7 +44,7 @@ def _chosen(sheets: dict[str, Rows], wanted: str | None) -> tuple[list[list[str]
     while row:
         widest = max(widest, len(row))
         advice = f"The sheet reaches row {number:,} and column {widest:,}. Look for a stray cell there."
-        limits.check("cells of data", 2 * number * widest, advice)
+        limits.check("cells of a table", number * widest, advice)
         rows.append(row)
         lines.append(number)
         number, row = next(rest, (0, []))
