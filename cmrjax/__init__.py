@@ -6,11 +6,12 @@ The names listed in `__all__` are the public interface. The submodules are priva
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cmrjax import models
 from cmrjax._errors import ConvergenceWarning, InputError
-
-__version__ = "0.1.0"
+from cmrjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from cmrjax.checks.goodness import goodness_of_fit
     from cmrjax.data.histories import Histories
     from cmrjax.data.kites import red_kites
     from cmrjax.data.marray import MArray
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from cmrjax.models.unknown_state import UnknownState
     from cmrjax.results.comparison import compare
     from cmrjax.results.fit import Fit
-    from cmrjax.results.goodness import goodness_of_fit
     from cmrjax.results.mle import MLE
     from cmrjax.studies.simulation import simulate
     from cmrjax.studies.study import Study
@@ -47,23 +47,10 @@ _HOMES = {
     "data.read": ["read"],
     "fitting": ["fit", "likelihood", "log_likelihood", "mle"],
     "loading": ["load"],
-    "models.age_classes": ["AgeClasses"],
-    "models.cjs": ["CJS"],
-    "models.disease": ["Disease"],
-    "models.jolly_seber": ["JollySeber"],
-    "models.live_dead": ["LiveDead"],
-    "models.memory": ["Memory"],
-    "models.mixture": ["Mixture"],
-    "models.multievent": ["Multievent", "Parameter"],
-    "models.multistate": ["Multistate"],
-    "models.recovery": ["Recovery"],
-    "models.recruitment": ["Recruitment"],
-    "models.temporary_emigration": ["TemporaryEmigration"],
-    "models.trap_response": ["TrapResponse"],
-    "models.unknown_state": ["UnknownState"],
+    "models.multievent": ["Parameter"],
     "results.comparison": ["compare"],
     "results.fit": ["Fit"],
-    "results.goodness": ["goodness_of_fit"],
+    "checks.goodness": ["goodness_of_fit"],
     "results.mle": ["MLE"],
     "studies.simulation": ["simulate"],
     "studies.study": ["Study"],
@@ -79,6 +66,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in models.FILES:
+        return models.named(name)
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"cmrjax.{home}"), name)

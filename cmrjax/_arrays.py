@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cmrjax._axes import TIME, at_time
+
 Array = Any
 T = TypeVar("T")
 _PARTIAL_SUM = 4
@@ -46,15 +48,15 @@ def logit(p: Array) -> Array:
 
 def safe_log(x: Array) -> Array:
     """A logarithm that is finite at zero, with a zero gradient there, so that 0 * log(0) is 0."""
-    lib = xp(x)
-    tiny = lib.finfo(x.dtype).tiny * 1e4
-    return lib.log(lib.where(x > tiny, x, tiny))
+    numpy = xp(x)
+    tiny = numpy.finfo(x.dtype).tiny * 1e4
+    return numpy.log(numpy.where(x > tiny, x, tiny))
 
 
 def complement(p: Array) -> Array:
     """1 - p, with the rounding error of a sum that should be 1 taken to be exactly 0."""
-    lib, rest = xp(p), 1 - p
-    return lib.where(abs(rest) > 8 * lib.finfo(rest.dtype).eps, rest, 0.0)
+    numpy, rest = xp(p), 1 - p
+    return numpy.where(abs(rest) > 8 * numpy.finfo(rest.dtype).eps, rest, 0.0)
 
 
 def ratio(part: Array, whole: Array) -> Array:
@@ -64,10 +66,10 @@ def ratio(part: Array, whole: Array) -> Array:
 
 def log_mean(log_values: Array, weights: Array, axis: int) -> Array:
     """The log of a weighted mean, given logs."""
-    lib = xp(log_values, weights)
+    numpy = xp(log_values, weights)
     top = log_values.max(axis, keepdims=True)
-    top = jax.lax.stop_gradient(top) if lib is jnp else np.where(np.isfinite(top), top, 0)
-    return lib.log((lib.exp(log_values - top) * weights).sum(axis)) + top.squeeze(axis)
+    top = jax.lax.stop_gradient(top) if numpy is jnp else np.where(np.isfinite(top), top, 0)
+    return numpy.log((numpy.exp(log_values - top) * weights).sum(axis)) + top.squeeze(axis)
 
 
 def bucket(size: int, bits: int = 2) -> int:
@@ -85,22 +87,22 @@ def any_to(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 def scan(
     step: Callable[..., tuple[Any, Any]], carry: Any, xs: Sequence[Array], length: int, reverse: bool = False
 ) -> Any:
-    """Run `step(carry, *x)` along time, the third axis from the end; an axis of size 1 is constant in time.
+    """Run `step(carry, *x)` along time; an axis of size 1 is constant in time.
 
     Returns the last carry, and the outputs stacked along time (None if the step gives None).
     """
     if xp(*jax.tree.leaves(carry), *xs) is np:
         outputs: list[Any] = [None] * length
         for t in reversed(range(length)) if reverse else range(length):
-            carry, outputs[t] = step(carry, *(x[..., min(t, x.shape[-3] - 1), :, :] for x in xs))
-        return carry, None if outputs[0] is None else np.stack(outputs, -3)
+            carry, outputs[t] = step(carry, *(at_time(x, t) for x in xs))
+        return carry, None if outputs[0] is None else np.stack(outputs, TIME)
 
     def body(carry: Any, now: list[Any]) -> Any:
-        return step(carry, *(x[..., 0, :, :] if y is None else y for x, y in zip(xs, now, strict=True)))
+        return step(carry, *(at_time(x, 0) if this is None else this for x, this in zip(xs, now, strict=True)))
 
-    varying = [None if x.shape[-3] == 1 else jnp.moveaxis(x, -3, 0) for x in xs]
+    varying = [None if x.shape[TIME] == 1 else jnp.moveaxis(x, TIME, 0) for x in xs]
     carry, stacked = jax.lax.scan(body, carry, varying, length, reverse=reverse)
-    return carry, None if stacked is None else jnp.moveaxis(stacked, 0, -3)
+    return carry, None if stacked is None else jnp.moveaxis(stacked, 0, TIME)
 
 
 @pytree

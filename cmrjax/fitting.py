@@ -11,7 +11,6 @@ import numpy as np
 from cmrjax._errors import ConvergenceWarning, InputError, fraction, warn, whole
 from cmrjax._progress import Progress
 from cmrjax._threads import one_blas_thread
-from cmrjax.binding import population
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import EXACT, Route, first_route
@@ -22,10 +21,12 @@ from cmrjax.engine.chains import Settings
 from cmrjax.engine.kernel import BUFFER, STATS
 from cmrjax.engine.optimise import Optimum, maximise
 from cmrjax.models.base import Model
-from cmrjax.results.fit import Fit, Run
+from cmrjax.results.fit import Fit
 from cmrjax.results.mle import MLE
-from cmrjax.results.result import Result
 from cmrjax.sampling import sample
+from cmrjax.summaries.findings import Findings
+from cmrjax.summaries.maximum import Maximum
+from cmrjax.summaries.posterior import Posterior, Run
 
 TARGET_ACCEPT = 0.9
 
@@ -88,14 +89,23 @@ def fit(
         (found,) = sample([route], [np.random.default_rng(seed)], settings, run, place.vectorize)
     if isinstance(found, Exception):
         raise found
-    augment = found.problem.target.augment
-    record = Run(seed, found.draws.warmup, found.draws.seconds, None if augment is None else augment.tolist())
-    result = Fit(model, problem.sets, found.labelled, found.draws.stats, record)
-    result._problem = found.problem
-    if found.checks is not None:
-        result._checks = found.checks
-    _warn(result)
-    return result
+    room = found.problem.room
+    posterior = Posterior(
+        model=model,
+        sets=problem.sets,
+        labelled=found.labelled,
+        stats=found.draws.stats,
+        run=Run(
+            seed=seed,
+            warmup=found.draws.warmup,
+            seconds=found.draws.seconds,
+            room=None if room is None else room.tolist(),
+        ),
+        problem=found.problem,
+        convergence=found.checks,
+    )
+    _warn(posterior)
+    return Fit(posterior)
 
 
 @one_blas_thread()
@@ -111,21 +121,25 @@ def mle(model: Model, data: Data, *, starts: int = 5, seed: int | None = 0) -> M
     starts, rng = whole("starts", starts, 1), np.random.default_rng(checked_seed(seed))
     limits.check("starts", starts, "Lower starts=.")
     problem = Problem(model._for_mle(), data)
+    for layout in problem.design.layouts:
+        if layout.random_effects:
+            raise InputError(
+                f"{layout.name} has (1 | {layout.random_effects[0].grouping}), and mle integrates only random effects "
+                "of id. Use cmr.fit, or a fixed effect."
+            )
+    maximum = Maximum(model, problem, _optimum(problem, starts, rng))
+    _warn(maximum)
+    return MLE(maximum)
+
+
+def _optimum(problem: Problem, starts: int, rng: np.random.Generator) -> Optimum:
     design = problem.design
-    if effects := [
-        name.split("[")[0].replace(":re(", " has (1 | ") for name, kind in design.kinds.items() if kind == "effect"
-    ]:
-        raise InputError(f"{effects[0]}, and mle integrates only random effects of id. Use cmr.fit, or a fixed effect.")
-    if design.size:
-        density = Route(problem, EXACT).for_one_thread(blocks=False)
-        optimum = maximise(density, design.centre, design.spread, starts * (1 + problem.process.joint), rng)
-    else:
-        optimum = Optimum(
-            design.centre, problem.log_likelihood(design.values(design.generic())), np.zeros((0, 0)), True, 1, 1
-        )
-    result = MLE(model, problem, optimum)
-    _warn(result)
-    return result
+    if not design.size:
+        value = problem.log_likelihood(design.values(design.generic()))
+        return Optimum(x=design.centre, value=value, information=np.zeros((0, 0)), converged=True, agree=1, starts=1)
+    if problem.frame.models_first_code:  # hidden states at marking often give several maxima
+        starts *= 2
+    return maximise(Route(problem, EXACT).for_one_thread(blocks=False), design.centre, design.spread, starts, rng)
 
 
 def log_likelihood(model: Model, data: Data, values: Mapping[str, Any]) -> float:
@@ -136,7 +150,7 @@ def log_likelihood(model: Model, data: Data, values: Mapping[str, Any]) -> float
     """
     check_model(model)
     problem = Problem(model._for_values(values) if isinstance(values, Mapping) else model, data)
-    return problem.log_likelihood(population.values_of(problem, values))
+    return problem.log_likelihood(problem.values_of(values))
 
 
 def likelihood(model: Model, data: Data) -> Callable[[Mapping[str, Any]], jax.Array]:
@@ -160,7 +174,7 @@ def likelihood(model: Model, data: Data) -> Callable[[Mapping[str, Any]], jax.Ar
 
     def function(values: Mapping[str, Any]) -> jax.Array:
         problem, density = in_this_precision(model._for_values(values) if isinstance(values, Mapping) else model)
-        return density.log_likelihood(problem.design.split(jnp.asarray(population.values_of(problem, values), float)))
+        return density.log_likelihood(problem.design.split(jnp.asarray(problem.values_of(values), float)))
 
     function.labels = in_this_precision(model)[0].design.labels  # type: ignore[attr-defined]
     return function
@@ -190,6 +204,6 @@ def checked_seed(seed: Any) -> int:
     return secrets.randbits(32) if seed is None else whole("seed", seed, 0)
 
 
-def _warn(result: Result) -> None:
-    if doubts := result._doubts():
+def _warn(findings: Findings) -> None:
+    if doubts := findings.doubts():
         warn("\n".join(doubts), ConvergenceWarning)

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from cmrjax._files import PathLike
-from cmrjax.results import storage
-from cmrjax.results.fit import Fit, Run
+from cmrjax.output import storage
+from cmrjax.results.fit import Fit
 from cmrjax.studies.folder import Folder
 from cmrjax.studies.study import Study
 
@@ -16,5 +16,4 @@ def load(path: PathLike) -> Fit | Study:
         records = folder.records().values()
         folder.warn_if_mixed(records)
         return Study(folder.manifest, records)
-    model, sets, labelled, stats, run = storage.load_parts(path)
-    return Fit(model, sets, labelled, stats, Run(**run))
+    return Fit(storage.load(path))

@@ -1,4 +1,4 @@
-"""Sampling problems until the answer stands: again by a finer route, or with more augmentation, if need be."""
+"""Sampling problems until the answer stands: again by a finer route, or with more room for the frame, if need be."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import Inspector, Route
 from cmrjax.engine import compiler, diagnostics, drivers
@@ -14,7 +13,7 @@ from cmrjax.engine.chains import Settings
 from cmrjax.engine.geometry import hierarchy_of
 from cmrjax.engine.schedule import Draws, Referee, schedule
 
-_AUGMENT_STEPS, _AUGMENT_FACTOR = 3, 4
+_MOST_ENLARGEMENTS = 3
 Runner = Callable[[Sequence[drivers.Job]], Sequence[Draws | Exception]]
 
 
@@ -32,15 +31,15 @@ def sample(
 ) -> list[Sampled | Exception]:
     """Sample each problem. `run` is given jobs that share their compiled code."""
     attempts = [_Attempts(route, rng) for route, rng in zip(routes, rngs, strict=True)]
-    while waiting := [each for each in attempts if each.result is None]:
+    while waiting := [attempt for attempt in attempts if attempt.result is None]:
         alike: dict[Any, list[tuple[_Attempts, drivers.Job]]] = defaultdict(list)
-        for each in waiting:
-            job = each.job(settings, vectorized)
-            alike[compiler.signature(job.density)].append((each, job))
+        for attempt in waiting:
+            job = attempt.job(settings, vectorized)
+            alike[compiler.signature(job.density)].append((attempt, job))
         for batch in alike.values():
-            for (each, _), draws in zip(batch, run([job for _, job in batch]), strict=True):
-                each.receive(draws)
-    return [each.result for each in attempts if each.result is not None]
+            for (attempt, _), draws in zip(batch, run([job for _, job in batch]), strict=True):
+                attempt.receive(draws)
+    return [attempt.result for attempt in attempts if attempt.result is not None]
 
 
 class _Attempts(Referee):
@@ -67,7 +66,7 @@ class _Attempts(Referee):
 
     def convergence(self, x: np.ndarray) -> dict[str, np.ndarray]:
         self.checks = diagnostics.by_label(self.route.problem.design.labelled(self._values(x)), x.shape[:2])
-        return {name: np.array(list(own.values())) for name, own in self.checks.items()}
+        return {name: np.array(list(by_label.values())) for name, by_label in self.checks.items()}
 
     def receive(self, draws: Draws | Exception) -> None:
         """Take an attempt's draws as the result, or prepare for another."""
@@ -78,7 +77,7 @@ class _Attempts(Referee):
         values = self._values(draws.x)
         if not draws.stats or self._refine(values):
             return
-        labelled = population.reported(self.route.problem, values, self.rng)
+        labelled = self.route.problem.labelled(values, self.rng)
         if not self._enlarge(labelled):
             draws = draws._replace(seconds=dict(self.seconds))
             self.result = Sampled(problem=self.route.exact, draws=draws, labelled=labelled, checks=self.checks)
@@ -93,14 +92,12 @@ class _Attempts(Referee):
         return self.route is not before
 
     def _enlarge(self, labelled: dict[str, np.ndarray]) -> bool:
-        """Take more augmentation, if that is automatic and was too small."""
+        """Take more room, if the frame finds that the draws had too little."""
         problem = self.route.exact
-        if not problem.population or problem.model._options["augment"] is not None:
+        room = problem.frame.more_room(problem, labelled)
+        if room is None or self.enlargements == _MOST_ENLARGEMENTS:
             return False
-        crowded = population.crowded(problem, labelled)
-        if not crowded.any() or self.enlargements == _AUGMENT_STEPS:
-            return False
-        larger = Problem(problem.model, problem.sets, problem.target.augment * np.where(crowded, _AUGMENT_FACTOR, 1))
+        larger = Problem(problem.model, problem.sets, room)
         self.route, self.inspector = Route(larger, self.route.resolution), Inspector(larger)
         self.enlargements += 1
         return True

@@ -4,6 +4,7 @@ A gradient keeps its intermediate arrays until the backward pass, and once they 
 animal costs up to three times as much. Here a block's gradient is finished before the next block begins.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmrjax._arrays import Array, Gather, pytree, static
+from cmrjax._arrays import Array, Gather, pytree
+from cmrjax._axes import UNIT
+from cmrjax.binding.assembly import Grids
 from cmrjax.binding.problem import Problem
-from cmrjax.binding.target import Target
+from cmrjax.binding.target import Density, Target
 from cmrjax.design.design import Transform
 from cmrjax.design.layout import Filler
 from cmrjax.likelihoods.forward import Filter
@@ -23,7 +26,7 @@ _NARROWEST = 64  # columns; fewer would leave the processor's vector units idle
 
 
 @pytree
-class Blocks:
+class Blocks(Density):
     """A `Target` cut by columns: the units of an m-array, or the histories of the filter."""
 
     pieces: Target  # every array has a first axis of blocks
@@ -31,63 +34,83 @@ class Blocks:
     lookups: dict[str, Filler]  # those that index by unit, which cannot be cut: their grids are cut instead
     nodes: dict[str, Array]
     unit: Gather | None  # of each (block, column), if there are lookups
-    shape: tuple[int] = static()
 
-    def __call__(self, x: Array) -> Array:
-        """The log posterior density at the sampler's coordinates."""
-        values, prior = self.transform.values(x[:, None])
-        named = dict(zip(self.transform.names, values, strict=True))
-        grids = {
-            name: self._cut(filler(named.pop(name), self.nodes.get(name))) for name, filler in self.lookups.items()
-        }
-        return _total(named, grids, self.pieces) + prior[0]
-
-    def _cut(self, grid: Array) -> Array:
-        assert self.unit is not None
-        return jnp.moveaxis(self.unit(jnp.moveaxis(grid, -1, 0)), 1, -1)
+    def log_likelihood(self, values: Sequence[Array]) -> Array:
+        by_name, grids = dict(zip(self.transform.names, values, strict=True)), {}
+        for name, filler in self.lookups.items():
+            assert self.unit is not None
+            grid = filler(by_name.pop(name), self.nodes.get(name))
+            by_block = self.unit(jnp.moveaxis(grid, UNIT, 0))  # (block, column, ...)
+            grids[name] = jnp.moveaxis(by_block, 1, UNIT)
+        return _total(by_name, grids, self.pieces)
 
 
 def in_blocks(problem: Problem) -> Blocks | Target:
     """The density for a CPU thread to sample: in blocks, if there are units enough for several."""
-    target, route, units = problem.target, problem.target.route, len(problem.pool.units.row)
-    cells = len(target.process.states) ** 2 * (target.occasions - 1) * len(target.weights)
+    target, assembly, units = problem.target, problem.assembly, problem.pool.n_units
+    cells = problem.n_states**2 * (problem.pool.n_occasions - 1) * len(problem.quadrature)
     widest = max(_CELLS // cells, _NARROWEST)
-    if units <= 2 * widest or problem.population or (target.animals is not None and not isinstance(route, Filter)):
+    counted_by_history = target.animals is not None and not isinstance(target.form, Filter)
+    if units <= 2 * widest or counted_by_history or problem.frame.models_arrival:
         return target
-    owners = route.by_history(np.arange(units)) if isinstance(route, Filter) else np.arange(units)
-    size = len(owners)
-    count = -(-size // widest)
-    place = np.arange(count * -(-size // count)).reshape(count, -1)
-    real, column = place < size, place % size  # the last block is filled up with columns that count for nothing
-    unit = owners[column]
 
-    def repeat(array: Any) -> Any:
-        return jax.tree.map(lambda own: np.broadcast_to(own, (count, *own.shape)), array)
-
-    def cut(array: Any, index: np.ndarray = unit) -> Any:
-        return repeat(array) if array.shape[-1] == 1 else np.ascontiguousarray(np.moveaxis(array[..., index], -2, 0))
-
-    def share(array: np.ndarray) -> np.ndarray:
-        """Cut the data. Counts that belong to no one column are shared out evenly."""
-        own = cut(array, column)
-        if array.dtype == bool:
-            return own
-        return own / count if array.shape[-1] == 1 else own * real.reshape(count, *(1,) * (array.ndim - 1), -1)
-
-    fillers = dict(zip(target.transform.names, target.transform.fillers, strict=True))
+    form, unit_of_column = target.form, np.arange(units)
+    if isinstance(form, Filter):
+        form, unit_of_column = replace(form, unit=None), form.by_history(unit_of_column)
+    cutter = _Cutter(unit_of_column, widest)
+    fillers = dict(zip(assembly.transform.names, assembly.transform.fillers, strict=True))
     lookups = {name: fillers.pop(name) for name in list(fillers) if _indexes_by_unit(fillers[name])}
-    pieces = replace(
-        target,
-        transform=Transform((), jax.tree.map(cut, tuple(fillers.values()), is_leaf=_is_gather), tuple(fillers)),
-        intervals=jax.tree.map(cut, target.intervals),
-        surveyed=jax.tree.map(cut, target.surveyed),
-        nodes=repeat(target.nodes),
-        weights=repeat(target.weights),
-        route=jax.tree.map(share, replace(route, unit=None) if isinstance(route, Filter) else route),
-        animals=jax.tree.map(share, target.animals),
+    cut_fillers = jax.tree.map(cutter.by_unit, tuple(fillers.values()), is_leaf=_is_gather)
+    cut_assembly = replace(
+        assembly,
+        transform=Transform(priors=(), fillers=cut_fillers, names=tuple(fillers)),
+        surveys=jax.tree.map(cutter.by_unit, assembly.surveys),
+        quadrature=cutter.repeated(assembly.quadrature),
     )
-    gather = Gather.of(np.where(real, unit, -1), units) if lookups else None
-    return Blocks(pieces, replace(target.transform, fillers=()), lookups, target.nodes, gather, target.shape)
+    return Blocks(
+        pieces=Target(
+            assembly=cut_assembly,
+            form=jax.tree.map(cutter.data, form),
+            animals=jax.tree.map(cutter.data, target.animals),
+        ),
+        transform=replace(assembly.transform, fillers=()),
+        lookups=lookups,
+        nodes=assembly.quadrature.nodes,
+        unit=Gather.of(np.where(cutter.real, cutter.unit, -1), units) if lookups else None,
+    )
+
+
+class _Cutter:
+    """Gives arrays a first axis of blocks. The last block is filled up with columns that count for nothing."""
+
+    def __init__(self, unit_of_column: np.ndarray, widest: int) -> None:
+        columns = len(unit_of_column)
+        self.blocks = -(-columns // widest)
+        place = np.arange(self.blocks * -(-columns // self.blocks)).reshape(self.blocks, -1)
+        self.real, self.column = place < columns, place % columns
+        self.unit = unit_of_column[self.column]
+
+    def repeated(self, arrays: Any) -> Any:
+        """Arrays that every block has in full."""
+        return jax.tree.map(lambda array: np.broadcast_to(array, (self.blocks, *array.shape)), arrays)
+
+    def by_unit(self, array: Any) -> Any:
+        """An array whose last axis is the unit."""
+        return self._cut(array, self.unit)
+
+    def data(self, array: np.ndarray) -> np.ndarray:
+        """Indicators or counts whose last axis is the column. Counts that belong to no one are shared out evenly."""
+        cut = self._cut(array, self.column)
+        if array.dtype == bool:
+            return cut
+        if array.shape[UNIT] == 1:
+            return cut / self.blocks
+        return cut * self.real.reshape(self.blocks, *(1,) * (array.ndim - 1), -1)
+
+    def _cut(self, array: Any, index: np.ndarray) -> Any:
+        if array.shape[UNIT] == 1:
+            return self.repeated(array)
+        return np.ascontiguousarray(np.moveaxis(array[..., index], array.ndim - 1, 0))
 
 
 def _is_gather(node: Any) -> bool:
@@ -95,23 +118,28 @@ def _is_gather(node: Any) -> bool:
 
 
 def _indexes_by_unit(filler: Filler) -> bool:
-    return any(_is_gather(node) and node.shape[-1] > 1 for node in jax.tree.leaves(filler, _is_gather))
+    return any(_is_gather(node) and node.shape[UNIT] > 1 for node in jax.tree.leaves(filler, _is_gather))
 
 
-def _term(values: dict[str, Array], grids: dict[str, Array], piece: Target) -> Array:
-    own = piece.grids([values[name] for name in piece.transform.names]) if values else {}
-    return piece.marked(piece.matrices_on(own | grids))
+def _one_block(values: dict[str, Array], looked_up: Grids, piece: Target) -> Array:
+    filled = piece.assembly.grids([values[name] for name in piece.transform.names]) if values else {}
+    return piece.marked(piece.assembly.matrices_on(filled | looked_up))
 
 
 @jax.custom_vjp
-def _total(values: dict[str, Array], grids: dict[str, Array], pieces: Target) -> Array:
-    return jax.lax.map(lambda block: _term(values, *block), (grids, pieces)).sum()
+def _total(values: dict[str, Array], grids: Grids, pieces: Target) -> Array:
+    return jax.lax.map(lambda block: _one_block(values, *block), (grids, pieces)).sum()
 
 
-def _total_and_slopes(values: dict[str, Array], grids: dict[str, Array], pieces: Target) -> tuple[Array, Any]:
-    both = jax.value_and_grad(_term, (0, 1))
-    terms, (by_value, by_grid) = jax.lax.map(lambda block: both(values, *block), (grids, pieces))
-    return terms.sum(), ({name: own.sum(0) for name, own in by_value.items()}, by_grid)
+def _total_and_slopes(values: dict[str, Array], grids: Grids, pieces: Target) -> tuple[Array, Any]:
+    with_slopes = jax.value_and_grad(_one_block, (0, 1))
+    terms, (by_value, by_grid) = jax.lax.map(lambda block: with_slopes(values, *block), (grids, pieces))
+    return terms.sum(), ({name: slopes.sum(0) for name, slopes in by_value.items()}, by_grid)
 
 
-_total.defvjp(_total_and_slopes, lambda slopes, scale: (*jax.tree.map(lambda own: scale * own, slopes), None))
+def _scaled_slopes(slopes: Any, scale: Array) -> tuple[Any, ...]:
+    by_value, by_grid = jax.tree.map(lambda slope: scale * slope, slopes)
+    return by_value, by_grid, None
+
+
+_total.defvjp(_total_and_slopes, _scaled_slopes)

@@ -16,12 +16,16 @@ import jax
 import numpy as np
 
 from cmrjax._arrays import Array, Gather, complement, pytree, static, xp
-from cmrjax.binding.structure import build
+from cmrjax._axes import NODE, TIME, TRAP, UNIT
+from cmrjax.binding.assembly import build
+from cmrjax.binding.structure import arbitrary
 from cmrjax.data.factors import group_rows
 from cmrjax.design.layout import Filler
 from cmrjax.likelihoods.cutting import Entries
 from cmrjax.models.base import Process
 
+_DRAW, _ROW = TRAP, TIME  # what those axes mean here
+_PLACE = slice(-4, -1)  # (trap, time, unit), in an array that ends in points
 MATRICES = ("transition", "observation", "first")
 
 
@@ -42,7 +46,12 @@ class Source(NamedTuple):
 
     def of_units(self, units: np.ndarray) -> "Source":
         """The filler of just these units."""
-        return self._replace(filler=_map_arrays(self, lambda a: a[..., units if a.shape[-2] > 1 else [0], 0]))
+
+        def take(array: np.ndarray) -> np.ndarray:
+            one_point = array[..., 0]
+            return one_point[..., units] if one_point.shape[UNIT] > 1 else one_point
+
+        return self._replace(filler=_map_arrays(self, take))
 
 
 @pytree
@@ -60,15 +69,14 @@ class Tables:
         """The matrices at values (label, draw), with the quadrature nodes of the parameters that have (1 | id)."""
         grids = {}
         for name, filler in self.fillers.items():
-            own, draws = values[name], values[name].shape[1]
-            lib = xp(own)
+            labelled, draws = values[name], values[name].shape[1]
             if name in nodes and draws > 1:
-                grid = filler(lib.repeat(own, len(nodes[name]), 1), lib.tile(nodes[name], draws))
+                grid = filler(np.repeat(labelled, len(nodes[name]), 1), np.tile(nodes[name], draws))
             else:
-                grid = filler(own, nodes.get(name))
+                grid = filler(labelled, nodes.get(name))
             *states, _, rows, _, points = grid.shape
-            grid = grid.reshape(*states, rows, min(draws, grid.shape[-2]), -1, points)
-            grids[name] = grid.swapaxes(-4, -3)
+            grid = grid.reshape(*states, rows, min(draws, grid.shape[NODE]), -1, points)
+            grids[name] = grid.swapaxes(_DRAW, _ROW)
         return self.entries(grids)
 
     def probe(self) -> Entries:
@@ -76,8 +84,7 @@ class Tables:
         rng, grids = np.random.default_rng(0), {}
         for spec in self.process.parameters:
             if spec.name in self.fillers:
-                share = spec.sizes[-1] if spec.simplex == "state" else 1
-                grid = rng.uniform(0.2, 0.45, (*spec.sizes, 1, 1, 1, 1)) / share
+                grid = arbitrary(spec, rng)
                 if (known := self.fillers[spec.name].known) is not None:
                     grid = np.where(known[..., None, :1] >= 0, known[..., None, :1], grid)
                 grids[spec.name] = grid
@@ -89,13 +96,13 @@ class Tables:
         move, see, first = (self._matrix(name, grids) for name in MATRICES)
         if self.surveyed is not None:
             see = see * self.surveyed[:, None, None, None, None, None]
-        lib = xp(move, see, first)
-        events = lib.concatenate([complement(see.sum(2))[:, :, None], see], 2)
+        numpy = xp(move, see, first)
+        events = numpy.concatenate([complement(see.sum(2))[:, :, None], see], 2)
         like = events.swapaxes(1, 2).reshape(-1, see.shape[1], *see.shape[3:])
         return Entries(
             move=move,
             die=complement(move.sum(2)),
-            like=lib.concatenate([lib.ones_like(like[:1]), like]),
+            like=numpy.concatenate([numpy.ones_like(like[:1]), like]),
             first=first.swapaxes(1, 2).reshape(-1, first.shape[1], *first.shape[3:]),
         )
 
@@ -104,14 +111,23 @@ class Tables:
         arguments = {}
         for spec in self.process.parameters:
             grid = grids[spec.name] if spec.name in self.rows[matrix] else np.full((1, 1, 1, 1), 0.5)
-            lib, rows = xp(grid), self.rows[matrix].get(spec.name)
-            if rows is not None and grid.shape[-3] > 1:
-                grid = lib.moveaxis(rows(lib.moveaxis(grid, -3, 0)), 0, -3)
-            arguments[spec.name] = lib.broadcast_to(grid, spec.sizes + grid.shape[-4:])
+            numpy, rows = xp(grid), self.rows[matrix].get(spec.name)
+            if rows is not None and grid.shape[_ROW] > 1:
+                grid = numpy.moveaxis(rows(numpy.moveaxis(grid, _ROW, 0)), 0, _ROW)
+            arguments[spec.name] = numpy.broadcast_to(grid, spec.sizes + grid.shape[_DRAW:])
         built = getattr(self.process, matrix)(SimpleNamespace(**arguments))
-        lib = xp(built)
-        built = lib.moveaxis(built, -3, 0)
-        return lib.broadcast_to(built, (self.contexts[MATRICES.index(matrix)], *built.shape[1:]))
+        numpy = xp(built)
+        built = numpy.moveaxis(built, _ROW, 0)
+        return numpy.broadcast_to(built, (self.contexts[MATRICES.index(matrix)], *built.shape[1:]))
+
+
+class _Rows(NamedTuple):
+    """One parameter on its distinct rows."""
+
+    filler: Filler
+    intervals: np.ndarray | None  # the length in each row, if it is a survival and they are not all 1
+    size: int
+    by_matrix: dict[str, np.ndarray]  # the row at each step or first capture, for the matrices that it enters
 
 
 def find_contexts(
@@ -121,43 +137,47 @@ def find_contexts(
 
     `intervals` and `surveyed` are (interval, unit), with one column if all units agree.
     """
-    enters = _parameters_by_matrix(process)
-    fillers, lengths = {}, {}
-    rows: dict[str, dict[str, np.ndarray]] = {matrix: {} for matrix in MATRICES}
+    enters, parameters = _parameters_by_matrix(process), {}
     for spec in process.parameters:
-        later = steps._replace(time=steps.time + (spec.at == "occasion"))
+        later = steps._replace(time=steps.time + 1) if spec.at == "occasion" else steps
         places = {matrix: firsts if matrix == "first" else later for matrix in MATRICES if spec.name in enters[matrix]}
-        if not places:
-            continue
-        everywhere = Places(*map(np.concatenate, zip(*places.values(), strict=True)))
-        scaled = spec.survival and (intervals != 1).any()
-        row, distinct = _distinct_rows(sources[spec.name], everywhere, intervals[None] if scaled else None)
-        fillers[spec.name] = _cut(sources[spec.name], distinct)
-        if scaled:
-            lengths[spec.name] = _at(intervals[None], distinct)[:, None, None]
-        ends = np.cumsum([len(each.time) for each in places.values()])
-        for matrix, own in zip(places, np.split(row, ends[:-1]), strict=True):
-            rows[matrix][spec.name] = own
+        if places:
+            lengths = intervals[None] if spec.survival and (intervals != 1).any() else None
+            parameters[spec.name] = _rows_of(sources[spec.name], places, lengths)
 
     was_surveyed = _at(surveyed[None], steps)
     context, leaders = {}, {}
     gathers: dict[str, dict[str, Gather | None]] = {}
-    for matrix, by_name in rows.items():
-        keys = [*by_name.values(), was_surveyed] if matrix == "observation" else [*by_name.values()]
+    for matrix in MATRICES:
+        rows = {name: parameters[name].by_matrix[matrix] for name in enters[matrix]}
+        keys = [*rows.values(), was_surveyed] if matrix == "observation" else [*rows.values()]
         context[matrix], leaders[matrix] = group_rows(keys, len((firsts if matrix == "first" else steps).time))
-        gathers[matrix] = {}
-        for name, row in by_name.items():
-            count = 1 + max(own[name].max() for own in rows.values() if name in own)
-            gathers[matrix][name] = Gather.of(row[leaders[matrix]], count) if count > 1 else None
+        gathers[matrix] = {
+            name: Gather.of(row[leaders[matrix]], parameters[name].size) if parameters[name].size > 1 else None
+            for name, row in rows.items()
+        }
     tables = Tables(
-        fillers=fillers,
-        intervals=lengths,
+        fillers={name: found.filler for name, found in parameters.items()},
+        intervals={name: found.intervals for name, found in parameters.items() if found.intervals is not None},
         rows=gathers,
         surveyed=None if was_surveyed.all() else was_surveyed[leaders["observation"]],
         contexts=tuple(len(leaders[matrix]) for matrix in MATRICES),
         process=process,
     )
     return tables, context
+
+
+def _rows_of(source: Source, places: Mapping[str, Places], intervals: np.ndarray | None) -> _Rows:
+    """A parameter's distinct rows, over the places of all the matrices that it enters."""
+    everywhere = Places(*map(np.concatenate, zip(*places.values(), strict=True)))
+    row, distinct = _distinct_rows(source, everywhere, intervals)
+    ends = np.cumsum([len(some.time) for some in places.values()])
+    return _Rows(
+        filler=_cut(source, distinct),
+        intervals=None if intervals is None else _at(intervals, distinct)[:, None, None],
+        size=len(distinct.time),
+        by_matrix=dict(zip(places, np.split(row, ends[:-1]), strict=True)),
+    )
 
 
 def _parameters_by_matrix(process: Process) -> dict[str, list[str]]:
@@ -169,7 +189,7 @@ def _parameters_by_matrix(process: Process) -> dict[str, list[str]]:
             for spec in process.parameters
         }
         for matrix, built in zip(MATRICES, build(process, grids), strict=True):
-            if built.shape[-1] > 1:
+            if built.shape[UNIT] > 1:
                 enters[matrix].append(wide.name)
     return enters
 
@@ -201,7 +221,7 @@ def _distinct_rows(source: Source, places: Places, also: np.ndarray | None) -> t
     keys = [] if also is None else [_at(also, places)]
 
     def add_key(array: np.ndarray) -> np.ndarray:
-        shape = array.shape[-4:-1]
+        shape = array.shape[_PLACE]
         if (size := int(np.prod(shape))) > 1:
             kind, _ = group_rows(np.moveaxis(array, -1, 0).reshape(-1, size), size)
             keys.append(_at(kind.reshape(shape), places))
@@ -216,7 +236,7 @@ def _cut(source: Source, places: Places) -> Filler:
     """The filler at these places, which it lays along its time axis. Its unit axis then runs over the points."""
 
     def take(array: np.ndarray) -> np.ndarray:
-        if np.prod(array.shape[-4:-1]) == 1:
+        if np.prod(array.shape[_PLACE]) == 1:
             return array[..., 0, :]
         taken = np.moveaxis(_at(np.moveaxis(array, -1, 0), places), 0, -1)
         return np.ascontiguousarray(taken[..., None, :, :])

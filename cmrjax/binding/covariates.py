@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmrjax._axes import UNIT
+from cmrjax.binding.assembly import Assembly
 from cmrjax.binding.contexts import Source
 from cmrjax.binding.problem import Problem
-from cmrjax.binding.target import Target
 from cmrjax.data.factors import Factor, group_rows, mapped, raw
 from cmrjax.design.layout import Layout
 from cmrjax.likelihoods import interpolation
@@ -30,6 +31,8 @@ class Kinds(NamedTuple):
 
 def smooth_covariates(problem: Problem) -> list[str]:
     """The covariates with many values, one to an animal, that no formula cuts into classes."""
+    if problem.frame.models_arrival:  # its term works on every unit
+        return []
     formulas = [layout.grid.spec.formula for layout in problem.design.layouts]
     stepped = [part for formula in formulas for part in formula.components if part.function in _STEPPED]
     stepped += [part for formula in formulas for term in formula.random for part in term]
@@ -48,14 +51,14 @@ def pays(problem: Problem, names: list[str], count: int) -> bool:
     """Whether `count` points to each covariate are clearly fewer than the units that they stand for."""
     if not 0 < len(names) <= _MOST_COVARIATES:
         return False
-    units = len(problem.pool.units.row)
+    units = problem.pool.n_units
     _, groups = group_rows(_other_columns(problem, names), units)
     return 2 * len(groups) * count ** len(names) <= units
 
 
 def exact_kinds(problem: Problem) -> Kinds:
     """Every unit as a kind of its own."""
-    units, design = np.arange(len(problem.pool.units.row)), problem.design
+    units, design = np.arange(problem.pool.n_units), problem.design
     sources = {
         layout.name: Source(filler=filler, labels=len(layout.labels), points=1)
         for layout, filler in zip(design.layouts, design.transform.fillers, strict=True)
@@ -78,33 +81,24 @@ def interpolated_kinds(problem: Problem, names: list[str], count: int) -> Kinds:
     return Kinds(kind=kind, leader=leader, basis=panels.basis, sources=sources)
 
 
-def rounded(problem: Problem) -> tuple[Target, np.ndarray]:
+def rounded(problem: Problem) -> tuple[Assembly, np.ndarray]:
     """Matrices for fewer units, each the middle one of some with nearly equal covariates; and each unit's place there.
 
     Sums over the animals are then right to about 1e-4, which serves the predictive check but no likelihood.
     """
-    target, names, units = problem.target, smooth_covariates(problem), np.arange(len(problem.pool.units.row))
-    if not names or len(units) < _WORTH_ROUNDING or problem.population:
-        return target, units
+    names, units = smooth_covariates(problem), np.arange(problem.pool.n_units)
+    if not names or len(units) < _WORTH_ROUNDING:
+        return problem.assembly, units
     values, steps = [_used_values(problem, name) for name in names], []
-    for own in values:
-        low, high = np.nanquantile(own, [0.16, 0.84])
-        steps.append(np.floor(own / (_ROUNDING * (high - low) / 2)) if high > low else own)
+    for column in values:
+        low, high = np.nanquantile(column, [0.16, 0.84])
+        steps.append(np.floor(column / (_ROUNDING * (high - low) / 2)) if high > low else column)
     kind, _ = _kinds(problem, names, steps)
     sizes = np.bincount(kind)
     middle = np.lexsort([values[0], kind])[np.cumsum(sizes) - (sizes + 1) // 2]
 
-    def of_middle(array: np.ndarray | None) -> np.ndarray | None:
-        return array if array is None or array.shape[-1] == 1 else array[..., middle]
-
-    fillers = tuple(source.of_units(middle).filler for source in exact_kinds(problem).sources.values())
-    fewer = replace(
-        target,
-        transform=replace(target.transform, fillers=fillers),
-        intervals=of_middle(target.intervals),
-        surveyed=of_middle(target.surveyed),
-    )
-    return fewer, kind
+    fillers = [source.of_units(middle).filler for source in exact_kinds(problem).sources.values()]
+    return replace(problem.assembly.with_fillers(fillers), surveys=problem.assembly.surveys.of_units(middle)), kind
 
 
 def _kinds(problem: Problem, names: list[str], keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -118,10 +112,10 @@ def _kinds(problem: Problem, names: list[str], keys: list[np.ndarray]) -> tuple[
 
 def _used_values(problem: Problem, name: str) -> np.ndarray:
     """A covariate by unit, with NaN where no formula uses it."""
-    used = np.zeros(len(problem.pool.units.row), bool)
+    used = np.zeros(problem.pool.n_units, bool)
     for grid in (layout.grid for layout in problem.design.layouts):
         if name in grid.spec.formula.variables:
-            used |= grid.free.reshape(-1, grid.free.shape[-1]).any(0)
+            used |= grid.free.reshape(-1, grid.free.shape[UNIT]).any(0)
     return np.where(used, raw(problem.pool.units.covariates[name])[0], np.nan)
 
 
@@ -137,7 +131,7 @@ def _at_points(layout: Layout, leader: np.ndarray, points: dict[str, np.ndarray]
     ones = (1,) * grid.used.ndim
 
     def spread(array: np.ndarray) -> np.ndarray:
-        return array if array.shape[-1] == 1 else array[..., leader.repeat(width)]
+        return array if array.shape[UNIT] == 1 else array[..., leader.repeat(width)]
 
     variables = {
         name: points[name].reshape(*ones[1:], -1) if name in points else mapped(grid.variables[name], spread)

@@ -1,21 +1,22 @@
 """Checking that data suit a model, and pooling them as it needs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cmrjax._errors import InputError, listing, unknown
+from cmrjax._errors import InputError, unknown
 from cmrjax.binding.variables import DESIGN_VARIABLES, axis_variables
 from cmrjax.data import pooling
 from cmrjax.data.events import first_and_last
-from cmrjax.data.factors import Factor, group_rows, in_order, is_missing, raw
-from cmrjax.data.histories import Histories
+from cmrjax.data.factors import in_order
+from cmrjax.data.histories import Histories, from_marray
 from cmrjax.data.marray import MArray
 from cmrjax.data.pooling import Pool
-from cmrjax.design.formulas import Expression
+from cmrjax.design.formulas import INDIVIDUAL
 from cmrjax.models.base import Model, Process, Study
+
+_OF_AGE = {"age", "Age", "cohort", "Cohort"}
 
 
 def check_model(model: Any) -> None:
@@ -25,13 +26,6 @@ def check_model(model: Any) -> None:
         raise InputError(f"model must be a model such as cmr.CJS(), not {type(model).__name__}.{hint}")
 
 
-def process_of(model: Model, study: Study) -> Process:
-    """The model's matrices, keyed so that equal ones share compiled code."""
-    process = model._process(study)
-    options = {name: value for name, value in model._options.items() if name != "augment"}
-    return replace(process, key=repr((type(model).__module__, type(model).__qualname__, options, study, process.key)))
-
-
 def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process, Pool]:
     """The model's matrices for these data, and the data pooled by the variables in its formulas."""
     sets = [_as_histories(model, data) for data in given]
@@ -39,103 +33,98 @@ def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process,
     individual = list(dict.fromkeys(name for data in sets for name in pooling.covariate_names(data)))
     codes = sets[0].states if len(sets) == 1 else in_order(code for data in sets for code in data.states)
     groups = tuple(name for name in named if name in individual and name not in DESIGN_VARIABLES)
-    process = process_of(model, Study(codes, groups))
+    process = model._bound_process(Study(codes=codes, groups=groups))
+
+    needs_age = process.marking.age is not None or bool(_OF_AGE & set(named))
     _check_variables(process, sets, individual)
-    aged = process.ages is not None or any(
-        name.lower() in ("age", "cohort") and name in DESIGN_VARIABLES for name in named
-    )
     for data in given:
-        _check_data(model, process, data, aged)
-    events = pooling.stack_events(sets, process.codes, process.recoveries)
-    ages = pooling.initial_ages(sets) if aged else None
-    if ages is not None and process.ages is not None:
-        ages = process.ages(np.maximum(events[np.arange(len(events)), first_and_last(events)[0]], 0), ages)
-    pool = pooling.pool(sets, events, groups, ages, whole=process.arrive is not None)
-    if process.arrive is not None:
-        _check_population(model, pool)
+        _check_intervals(model, process, data)
+        process.frame.check_data(type(model).__name__, data)
+        if isinstance(data, MArray):
+            _check_marray(type(model).__name__, process, data, needs_age)
+        elif process.marking.any_code and data._occasions.live_dead:
+            _check_marked_once(data)
+
+    events = pooling.stack_events(sets, process.codes, process.marking.any_code)
+    pool = pooling.pool(
+        sets,
+        events,
+        codes=len(process.codes),
+        names=groups,
+        ages=_ages_at_marking(process, sets, events) if needs_age else None,
+        whole=process.frame.models_arrival,
+    )
+    process.frame.check_pool(type(model).__name__, pool, list(model._formulas.values()))
     return process, pool
 
 
 def _as_histories(model: Model, data: Histories | MArray) -> Histories:
     if isinstance(data, Histories):
         return data
-    hidden = model._options.get("unobservable", ())
-    states = tuple(state for state in model._options.get("states") or () if state not in hidden)
-    if "unobservable" in model._options and states:
-        data = data._with_states(states)
-    return data._as_histories()
+    if "unobservable" in model._options:  # such a model may name the states that an m-array only numbers
+        visible = [state for state in model._options["states"] or () if state not in model._options["unobservable"]]
+        data = data._with_states(tuple(visible)) if visible else data
+    return from_marray(data)
+
+
+def _ages_at_marking(process: Process, sets: Sequence[Histories], events: np.ndarray) -> np.ndarray:
+    ages = pooling.initial_ages(sets)
+    if process.marking.age is None:
+        return ages
+    first, _ = first_and_last(events)
+    first_event = np.maximum(events[np.arange(len(events)), first], 0)
+    return process.marking.age(first_event, ages)
 
 
 def _check_variables(process: Process, sets: Sequence[Histories], individual: list[str]) -> None:
     covariates = list(dict.fromkeys([*individual, *(name for data in sets for name in data._occasions.covariates)]))
-    ages = [data.initial_age for data in sets]
+    may_be_both = {"id", *(data.initial_age for data in sets)}
     for spec in process.parameters:
-        own = [*DESIGN_VARIABLES, *axis_variables(spec)]
+        built_in = [*DESIGN_VARIABLES, *axis_variables(spec)]
         for name in spec.formula.variables:
-            if name not in own + covariates:
-                raise unknown("variable", name, own + covariates, f" in the formula for {spec.name}")
-            if name in own and name in covariates and name not in (*ages, "id"):
+            if name not in built_in + covariates:
+                raise unknown("variable", name, built_in + covariates, f" in the formula for {spec.name}")
+            if name in built_in and name in covariates and name not in may_be_both:
                 raise InputError(
                     f"The formula for {spec.name} names {name}, which is both a design variable and a covariate of "
                     "these data. Rename the covariate."
                 )
-        parts = [*spec.formula.components, *(part for term in spec.formula.random if len(term) > 1 for part in term)]
-        if any("id" in part.variables for part in parts):
+        crossed = [part for term in spec.formula.random if len(term) > 1 for part in term]
+        if any("id" in part.variables for part in [*spec.formula.components, *crossed]):
             raise InputError(f"In the formula for {spec.name}, id can only stand in the random effect (1 | id).")
 
 
-def _check_data(model: Model, process: Process, data: Histories | MArray, aged: bool) -> None:
-    name = type(model).__name__
-    if (data.intervals == 0).any() and not process.closes:
+def _check_intervals(model: Model, process: Process, data: Histories | MArray) -> None:
+    if (data.intervals == 0).any() and not model._can_close:
         raise InputError(
-            f"{name} changes state at every occasion, so it cannot take intervals of 0. Merge those occasions."
+            f"{type(model).__name__} changes state at every occasion, so it cannot take intervals of 0. "
+            "Merge those occasions."
         )
     if (data.intervals != 1).any() and not any(spec.survival for spec in process.parameters):
         raise InputError("The intervals are unequal, but no parameter is a survival. Use Parameter(kind='survival').")
-    if isinstance(data, Histories):
-        if process.recoveries and data._occasions.live_dead:
-            again = ((data._events.array == 1).sum(1) > 1) & (data.freq != 0)
-            if again.any():
-                raise InputError(f"The animal in {data._name(int(again.argmax()))} is seen alive twice. Use LiveDead.")
+
+
+def _check_marked_once(data: Histories) -> None:
+    seen_again = ((data._events.array == 1).sum(1) > 1) & (data.freq != 0)
+    if seen_again.any():
+        raise InputError(f"The animal in {data._name(int(seen_again.argmax()))} is seen alive twice. Use LiveDead.")
+
+
+def _check_marray(model: str, process: Process, data: MArray, needs_age: bool) -> None:
+    of_recoveries, mixes_cohorts = process.marking.any_code, "rereleases" in data._traits
+    follows_individuals = any(INDIVIDUAL in spec.formula.random for spec in process.parameters)
+    if process.frame.models_first_code:
+        fault = "does not hold what earlier encounters say of a hidden state"
+    elif follows_individuals and not of_recoveries:
+        fault = "does not follow individuals, as (1 | id) needs"
+    elif "gaps" in data._traits:
+        fault = "has lost which occasions were not surveyed"
+    elif mixes_cohorts and needs_age:
+        fault = "mixes the cohorts, so age is unknown"
+    elif mixes_cohorts and of_recoveries:
+        fault = "releases the dead again (see marray(recoveries=True))"
+    elif "recoveries" in data._traits and not of_recoveries:
+        fault = "holds dead recoveries, which Recovery fits"
+    else:
         return
-    individual = any(term == (Expression("id"),) for spec in process.parameters for term in spec.formula.random)
-    for fault, cause in (
-        (process.arrive is not None, "does not say when animals were first caught"),
-        (process.joint, "does not hold what earlier encounters say of a hidden state"),
-        (individual and not process.recoveries, "does not follow individuals, as (1 | id) needs"),
-        ("gaps" in data._traits, "has lost which occasions were not surveyed"),
-        ("rereleases" in data._traits and aged, "mixes the cohorts, so age is unknown"),
-        ("rereleases" in data._traits and process.recoveries, "releases the dead again (see marray(recoveries=True))"),
-        ("recoveries" in data._traits and not process.recoveries, "holds dead recoveries, which Recovery fits"),
-    ):
-        if fault:
-            raise InputError(f"{name} cannot use this m-array, which {cause}. Give it the histories.")
-
-
-def _check_population(model: Model, pool: Pool) -> None:
-    """Everything that the parameters depend on must be known for the animals never caught."""
-    if len({(data.times, tuple(data.intervals)) for data in pool.sets}) > 1:
-        raise InputError("JollySeber takes a list of data sets as one study, so they must have the same occasions.")
-    if (odd := pool.weight != pool.weight.round()).any():
-        raise InputError(f"JollySeber counts whole animals, but {pool.name(pool.row[odd.argmax()])} has a fraction.")
-    parts = [part for formula in model._formulas.values() for part in formula.components]
-    for name, values in pool.units.covariates.items():
-        numeric = not isinstance(values, Factor) and any(
-            name in p.variables and p.function not in ("factor", "C") for p in parts
-        )
-        if numeric or len(raw(values)) > 1:
-            raise InputError(
-                f"The individual covariate {name} is unknown for the animals never caught, and Jolly-Seber models "
-                f"them too. Use CJS for it, or (1 | id). If it codes a few lasting groups, write factor({name})."
-            )
-        if is_missing(values).any():
-            raise InputError(
-                f"{name} is missing in {pool.name(pool.units.row[is_missing(values).argmax()])}. Fill it in."
-            )
-    group, first = group_rows((raw(values)[0] for values in pool.units.covariates.values()), len(pool.units.row))
-    if len(first) < len(group):
-        rows = pool.units.row[group == np.bincount(group).argmax()][:2]
-        raise InputError(
-            f"{listing(map(pool.name, rows))} differ in their unsurveyed occasions, so it is unknown which apply "
-            "to the animals never caught. In Jolly-Seber, '.' must fill an occasion for a whole group."
-        )
+    raise InputError(f"{model} cannot use this m-array, which {fault}. Give it the histories.")

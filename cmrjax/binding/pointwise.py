@@ -7,9 +7,11 @@ import numpy as np
 
 from cmrjax._arrays import log_mean
 from cmrjax.binding.pooled import Evaluation, Pooling
+from cmrjax.likelihoods.cutting import Cut
 from cmrjax.likelihoods.piece_smoothing import Stretches, within_stretches
 
 _BLOCK = 400_000  # numbers in a working array
+_DRAW = -3  # the last axes here are (draw, node, point)
 Advance = Callable[[int], None]
 
 
@@ -18,16 +20,19 @@ def log_likelihoods(pooling: Pooling, values: np.ndarray, histories: np.ndarray)
     pieces, points = pooling.density.pieces, pooling.basis.shape[1]
     basis, pattern = pooling.basis[histories], pooling.pattern[histories]
     by_kind = {
-        kind: _per_history(pooling.powers[kind][pattern], basis, own.shape[1]) for kind, own in pieces.counts.items()
+        kind: _per_history(pooling.powers[kind][pattern], basis, counts.shape[1])
+        for kind, counts in pieces.counts.items()
     }
     found, done = np.zeros((values.shape[1], len(histories))), 0
-    for draws, evaluation in _evaluations(pooling, values, len(histories) // (points * len(pooling.density.weights))):
+    for draws, evaluation in _evaluations(
+        pooling, values, len(histories) // (points * len(pooling.density.quadrature))
+    ):
         total, done = found[done : done + draws], done + draws
         for kind, powers in by_kind.items():
             logs = evaluation.logs[kind][:, :, 0]
             total += (powers @ logs.swapaxes(1, 2).reshape(-1, logs.shape[1])).T
         if pieces.classes is not None:
-            integrated = log_mean(pieces.by_node(evaluation.logs), pooling.density.weights[:, None, None], 1)
+            integrated = log_mean(pieces.by_node(evaluation.logs), pooling.density.quadrature.weights[:, None, None], 1)
             weights = basis.T if integrated.shape[1] > 1 else 1.0
             total += (integrated[:, :, pooling.member[pattern]] * weights).sum(1)
     return found
@@ -35,34 +40,42 @@ def log_likelihoods(pooling: Pooling, values: np.ndarray, histories: np.ndarray)
 
 def state_probabilities(pooling: Pooling, values: np.ndarray, advance: Advance) -> np.ndarray:
     """The posterior mean chance of each living state, (state, occasion, history). It is 0 before first capture."""
-    cut, states = pooling.cut, len(pooling.problem.process.states)
-    stretches = Stretches.of(cut, pooling.member)
-    within: np.ndarray = np.zeros(())
-    for draws, evaluation in _evaluations(pooling, values, len(stretches.branch) * states):
-        weights = None if pooling.density.pieces.classes is None else _node_weights(pooling, evaluation)
-        summed = within_stretches(cut, stretches, evaluation.entries, evaluation.beta, weights)
-        # Where nothing here depends on the parameters, one column has stood for all the draws.
-        columns = max(
-            array.shape[-3] for array in (evaluation.beta, evaluation.entries.first, weights) if array is not None
-        )
-        within = within + summed * (draws / columns)
-        advance(draws)
+    stretches, states = Stretches.of(pooling.cut, pooling.member), pooling.problem.n_states
+    within = _summed_over_draws(pooling, stretches, values, advance) / values.shape[1]
+    step, stretch = _places_in_stretches(pooling.cut, stretches)
+    basis = pooling.basis if within.shape[-1] > 1 else np.ones((len(pooling.basis), 1))
+    found = np.zeros((states, pooling.problem.pool.n_occasions, len(pooling.pattern)))
+    for t in range(pooling.problem.pool.n_occasions):
+        known = pooling.cut.known[pooling.pattern, t]
+        found[:, t] = known == np.arange(states)[:, None]
+        hidden = np.flatnonzero((known < 0) & (stretch[pooling.pattern, t] >= 0))
+        pattern = pooling.pattern[hidden]
+        found[:, t, hidden] = np.einsum("hsk,hk->sh", within[step[pattern, t], stretch[pattern, t]], basis[hidden])
+    return np.clip(found, 0, 1)
 
-    # Each pattern's occasions, as places in `within`. Occasions with a known state are filled in afterwards.
+
+def _summed_over_draws(pooling: Pooling, stretches: Stretches, values: np.ndarray, advance: Advance) -> np.ndarray:
+    """The chances (step, stretch, state, point)."""
+    total: np.ndarray = np.zeros(())
+    for draws, evaluation in _evaluations(pooling, values, len(stretches.branch) * pooling.problem.n_states):
+        weights = None if pooling.density.pieces.classes is None else _node_weights(pooling, evaluation)
+        summed = within_stretches(pooling.cut, stretches, evaluation.entries, evaluation.beta, weights)
+        # Where nothing here depends on the parameters, one column has stood for all the draws.
+        arrays = [array for array in (evaluation.beta, evaluation.entries.first, weights) if array is not None]
+        total = total + summed * (draws / max(array.shape[_DRAW] for array in arrays))
+        advance(draws)
+    return total
+
+
+def _places_in_stretches(cut: Cut, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
+    """For each (pattern, occasion): the steps since its stretch began, and that stretch, or -1."""
     step, stretch = np.zeros(cut.known.shape, int), np.full(cut.known.shape, -1)
     lengths = cut.depth[stretches.branch[stretches.stretch]]
-    for ahead in range(len(within)):
-        here = lengths >= ahead
-        step[stretches.history[here], stretches.time[here] + ahead] = ahead
-        stretch[stretches.history[here], stretches.time[here] + ahead] = stretches.stretch[here]
-    found = np.zeros((states, cut.known.shape[1], len(pooling.pattern)))
-    basis = pooling.basis if within.shape[-1] > 1 else np.ones((len(pooling.basis), 1))
-    for t, (known, place) in enumerate(zip(cut.known[pooling.pattern].T, stretch[pooling.pattern].T, strict=True)):
-        hidden = np.flatnonzero((known < 0) & (place >= 0))
-        chances = within[step[pooling.pattern[hidden], t], place[hidden]] / values.shape[1]
-        found[:, t] = known == np.arange(states)[:, None]
-        found[:, t, hidden] = np.einsum("hsk,hk->sh", chances, basis[hidden])
-    return np.clip(found, 0, 1)
+    for ahead in range(lengths.max(initial=0) + 1):
+        reaches = lengths >= ahead
+        place = stretches.history[reaches], stretches.time[reaches] + ahead
+        step[place], stretch[place] = ahead, stretches.stretch[reaches]
+    return step, stretch
 
 
 def _per_history(powers: Any, basis: np.ndarray, points: int) -> Any:
@@ -79,17 +92,17 @@ def _per_history(powers: Any, basis: np.ndarray, points: int) -> Any:
 def _node_weights(pooling: Pooling, evaluation: Evaluation) -> np.ndarray:
     """The posterior probability of each node, (class, draw, node, point)."""
     logs = pooling.density.pieces.by_node(evaluation.logs)
-    share = np.exp(logs - logs.max(1, keepdims=True)) * pooling.density.weights[:, None, None]
+    share = np.exp(logs - logs.max(1, keepdims=True)) * pooling.density.quadrature.weights[:, None, None]
     return np.ascontiguousarray(np.moveaxis(share / share.sum(1, keepdims=True), -1, 0))
 
 
 def _evaluations(pooling: Pooling, values: np.ndarray, rows: int) -> Iterator[tuple[int, Evaluation]]:
     """The draws in blocks, given the `rows` of the caller's largest array. Yields each block's size and evaluation."""
-    density, states = pooling.density, len(pooling.problem.process.states)
+    density, states = pooling.density, pooling.problem.n_states
     rows = max(
         rows, len(pooling.cut.links) * states, max(density.tables.contexts) * states**2, pooling.member.max() + 1
     )
-    step = max(_BLOCK // (rows * len(density.weights) * pooling.basis.shape[1]), 1)
+    step = max(_BLOCK // (rows * len(density.quadrature) * pooling.basis.shape[1]), 1)
     for first in range(0, values.shape[1], step):
         block = values[:, first : first + step]
         with np.errstate(all="ignore"):

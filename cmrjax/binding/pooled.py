@@ -1,21 +1,25 @@
 """The pooled route: the log posterior from distinct contexts and distinct pieces of history."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from cmrjax._arrays import Array, pytree, xp
+from cmrjax._axes import UNIT
 from cmrjax.binding import covariates
+from cmrjax.binding.assembly import Assembly
 from cmrjax.binding.contexts import Places, Tables, find_contexts
 from cmrjax.binding.problem import Problem
-from cmrjax.binding.structure import scaled
-from cmrjax.binding.target import Target
+from cmrjax.binding.target import Density
 from cmrjax.data.factors import group_rows
 from cmrjax.design.design import Transform
+from cmrjax.frames.base import Arrival
 from cmrjax.likelihoods.cutting import Cut, Entries, Factors, Walks, cut
-from cmrjax.likelihoods.matrices import Entry
 from cmrjax.likelihoods.pieces import Classes, Pieces, Terms
+from cmrjax.likelihoods.quadrature import Quadrature
 
 
 class Evaluation(NamedTuple):
@@ -24,52 +28,45 @@ class Evaluation(NamedTuple):
     entries: Entries
     beta: Array
     logs: dict[str, Array]
-    entry: Entry | None
+    arrival: Arrival | None
 
 
 @pytree
-class Pooled:
-    """A density like `Target`. Values are lists with one (label, draw) array per parameter."""
+class Pooled(Density):
+    """The likelihood from the distinct factors of the histories."""
 
     transform: Transform  # the priors alone
     tables: Tables
     pieces: Pieces
-    nodes: dict[str, Array]
-    weights: Array
-    population: Target | None  # for the part of an open population's likelihood that comes before first capture
+    quadrature: Quadrature
+    assembly: Assembly | None  # on the full grids, if the frame has a part before first capture
 
-    @property
-    def shape(self) -> tuple[int]:
-        """The shape of the sampler's coordinates."""
-        return (self.transform.size,)
-
-    def evaluate(self, values: list[Array]) -> Evaluation:
-        """The matrices, the tree and the logs of the factors."""
-        entries = self.tables(dict(zip(self.transform.names, values, strict=True)), self.nodes)
-        entry = arrival = None
-        if (target := self.population) is not None:
-            entry, caught = target.arrival(scaled(target.process, target.grids(values), target.intervals))
-            times, columns, units = caught.shape
-            arrival = xp(caught).moveaxis(caught, 2, 1).reshape(times * units, min(values[0].shape[1], columns), -1, 1)
+    def evaluate(self, values: Sequence[Array]) -> Evaluation:
+        """The matrices, the tree and the logs of the factors, at values (label, draw) for each parameter."""
+        entries = self.tables(dict(zip(self.transform.names, values, strict=True)), self.quadrature.nodes)
+        arrival = None if self.assembly is None else self.assembly.arrival(values)
+        first_capture = None if arrival is None else _as_table(arrival.first_capture, draws=values[0].shape[1])
         beta = self.pieces.terms.beta(entries)
-        return Evaluation(entries=entries, beta=beta, logs=self.pieces.terms.logs(entries, beta, arrival), entry=entry)
+        logs = self.pieces.terms.logs(entries, beta, first_capture)
+        return Evaluation(entries=entries, beta=beta, logs=logs, arrival=arrival)
 
-    def log_likelihood(self, values: list[Array]) -> Array:
-        """The log-likelihood of one draw."""
+    def log_likelihood(self, values: Sequence[Array]) -> Array:
         found = self.evaluate(values)
-        total = self.pieces(found.logs, self.weights)
-        if self.population is not None:
-            total = total + self.population.never_caught(values, found.entry)
+        total = self.pieces(found.logs, self.quadrature.weights)
+        if self.assembly is not None:
+            total = total + self.assembly.uncaught(found.arrival)
         return xp(total).sum(total)
 
-    def flat(self, x: Array) -> Array:
-        """The log-likelihood at the sampler's coordinates."""
-        return self.log_likelihood(self.transform.values(x[:, None])[0])
+    def with_quadrature(self, quadrature: Quadrature) -> "Pooled":
+        """The same over other nodes."""
+        assembly = None if self.assembly is None else replace(self.assembly, quadrature=quadrature)
+        return replace(self, quadrature=quadrature, assembly=assembly)
 
-    def __call__(self, x: Array) -> Array:
-        """The log posterior density at the sampler's coordinates."""
-        values, prior = self.transform.values(x[:, None])
-        return self.log_likelihood(values) + prior[0]
+
+def _as_table(chances: Array, draws: int) -> Array:
+    """From (occasion, node, unit) to (occasion and unit, draw, node, point)."""
+    occasions, nodes, units = chances.shape
+    return xp(chances).moveaxis(chances, UNIT, 1).reshape(occasions * units, min(draws, nodes), -1, 1)
 
 
 @dataclass(frozen=True)
@@ -90,31 +87,32 @@ class Pooling:
 
 def pooling_of(problem: Problem, names: list[str] | None = None, points: int = 0) -> Pooling:
     """Pool a problem, with the covariates `names` interpolated on so many points each."""
-    pool, target, design = problem.pool, problem.target, problem.design
+    pool, design = problem.pool, problem.design
     kinds = covariates.interpolated_kinds(problem, names, points) if names else covariates.exact_kinds(problem)
     kind, basis = kinds.kind[pool.unit], kinds.basis[pool.unit]
     pattern, leaders = group_rows([kind, pool.removed, *pool.events.T], len(kind))
     animals = np.array([np.bincount(pattern, pool.weight * column) for column in basis.T]).T
 
+    values = design.split(design.values(design.generic()))
     tables, walks = _walks(problem, kinds, leaders)
     probe = tables.probe()
     in_pieces = cut(walks, probe)
     factors, sizes = dict(in_pieces.factors), {name: table.size for name, table in probe._asdict().items()}
-    if problem.population:
-        units = len(pool.units.row)
-        factors["arrival"] = Factors(np.arange(len(leaders)), walks.first * units + pool.unit[leaders])
-        sizes["arrival"] = problem.calendar.count * units
+    if (arrival := problem.assembly.arrival(values)) is not None:
+        units = arrival.first_capture.shape[UNIT]
+        entry = walks.first * units + np.minimum(pool.unit[leaders], units - 1)
+        factors["arrival"] = Factors(history=np.arange(len(leaders)), entry=entry)
+        sizes["arrival"] = pool.n_occasions * units
     terms, powers = Terms.of(in_pieces, sizes, factors)
 
     density = Pooled(
         transform=replace(design.transform, fillers=()),
         tables=tables,
         pieces=Pieces(terms=terms, counts={}, classes=None),
-        nodes=target.nodes,
-        weights=target.weights,
-        population=replace(target, route=None, animals=None) if problem.population else None,
+        quadrature=problem.quadrature,
+        assembly=None if arrival is None else problem.assembly,
     )
-    pieces, member = _count(density, design.split(design.values(design.generic())), powers, animals)
+    pieces, member = _count(density, values, powers, animals)
     return Pooling(
         problem=problem,
         density=replace(density, pieces=pieces),
@@ -128,7 +126,7 @@ def pooling_of(problem: Problem, names: list[str] | None = None, points: int = 0
 
 def _walks(problem: Problem, kinds: covariates.Kinds, histories: np.ndarray) -> tuple[Tables, Walks]:
     """The tables for these histories, and the rows of them that each passes through."""
-    pool, codes = problem.pool, len(problem.process.codes)
+    pool, codes = problem.pool, problem.pool.n_codes
     events, first, last = pool.events[histories].astype(int), pool.first[histories], pool.last[histories]
     kind, time = kinds.kind[pool.unit[histories]], np.arange(events.shape[1] - 1)
     active = (time >= first[:, None]) & ~(pool.removed[histories, None] & (time >= last[:, None]))
@@ -144,7 +142,7 @@ def _walks(problem: Problem, kinds: covariates.Kinds, histories: np.ndarray) -> 
         kinds.sources,
         intervals=by_kind(problem.calendar.intervals),
         surveyed=by_kind(pool.units.surveyed[1:]),
-        steps=Places(trap=(events[who, when] == 0) * 1, time=when, unit=kind[who]),
+        steps=Places(trap=(events[who, when] == 0).astype(int), time=when, unit=kind[who]),
         firsts=Places(trap=np.ones_like(first), time=first, unit=kind),
     )
     move_row, like_row = np.zeros((2, *active.shape), int)
@@ -162,9 +160,8 @@ def _count(
     """Count the factors, and put the patterns in classes. The shapes of the logs show what each kind depends on."""
     from scipy.sparse import hstack
 
-    two_nodes = {"nodes": {name: own[:2] for name, own in density.nodes.items()}, "weights": density.weights[:2]}
-    population = density.population and replace(density.population, **two_nodes)
-    logs = replace(density, population=population, **two_nodes).evaluate(values).logs
+    two_nodes = jax.tree.map(lambda array: array[:2], density.quadrature)
+    logs = density.with_quadrature(two_nodes).evaluate(values).logs
     counts, mixed = {}, []
     for kind in sorted(logs):
         _, _, nodes, points = logs[kind].shape
@@ -174,6 +171,6 @@ def _count(
             counts[kind] = powers[kind].T @ (animals if points > 1 else animals.sum(1, keepdims=True))
     classes, member = None, np.zeros(len(animals), int)
     if mixed:
-        by_point = any(own.shape[3] > 1 for kind, own in logs.items() if kind not in counts)
+        by_point = any(logs[kind].shape[-1] > 1 for kind in logs if kind not in counts)
         classes, member = Classes.of(hstack(mixed, "csr"), animals if by_point else animals.sum(1, keepdims=True))
     return Pieces(terms=density.pieces.terms, counts=counts, classes=classes), member

@@ -10,6 +10,7 @@ import numpy as np
 
 from cmrjax._arrays import Array, bucket
 from cmrjax._errors import InputError
+from cmrjax.binding.assembly import Assembly, Surveys
 from cmrjax.binding.inputs import check_model, prepare
 from cmrjax.binding.structure import Structure
 from cmrjax.binding.target import Target
@@ -19,171 +20,200 @@ from cmrjax.data.marray import MArray
 from cmrjax.data.pooling import as_sets
 from cmrjax.design.design import Design
 from cmrjax.design.priors import LARGEST_SD
-from cmrjax.likelihoods import quadrature
+from cmrjax.frames.base import Labelled, Term
+from cmrjax.likelihoods.encounters import Reveal, Tally
 from cmrjax.likelihoods.forward import Filter
-from cmrjax.likelihoods.marray import Lags, Margins, Tally
+from cmrjax.likelihoods.marray import Lags, Margins
 from cmrjax.likelihoods.matrices import Matrices
+from cmrjax.likelihoods.quadrature import Quadrature, coarse_rule, rule
 from cmrjax.models.base import Model
-from cmrjax.models.jolly_seber import CAUGHT
 
 _BLOCK = 1_000_000  # the most numbers in one working array: small enough to stay in cache
 _FEW_UNITS = 16  # past this, counts kept by history and unit are mostly zeros
 _LONGEST_LAG = 60  # an m-array's cells are not rescaled, and could underflow past this
-FIRST_AUGMENT = 2  # all-zero histories per animal caught, until a fit shows that more are needed
 
 
 class Problem:
     """Values here are NumPy arrays (label, draw), in the order of `design.labels`.
 
-    A `template` holds only first captures, for simulation, and is not checked against the model.
+    `room` is whatever size the frame needs chosen, if not its first choice. A `template` holds only first captures,
+    for simulation: it is not checked against the model, and has no `target`.
     """
 
-    def __init__(self, model: Model, data: Any, augment: np.ndarray | None = None, template: bool = False) -> None:
+    def __init__(self, model: Model, data: Any, room: np.ndarray | None = None, template: bool = False) -> None:
         check_model(model)
         self.model, self.sets = model, as_sets(data)
-        self.process, self.pool = process, pool = prepare(model, self.sets)
-        self.calendar = calendar = Calendar(pool)
-        self.population = process.arrive is not None
-        units = len(pool.units.row)
-        limits.check(
-            "design cells", len(process.states) ** 2 * calendar.count * units, "Use fewer states or covariates."
-        )
-        counted = pool.weight * (process.joint or self.population or pool.first < calendar.count - 1)
-        weights = np.bincount(pool.unit, counted, units)
-        self.structure = Structure(process, pool)
-        grids = [grid_of(spec, calendar, weights) for spec in process.parameters]
+        self.process, self.pool = prepare(model, self.sets)
+        self.frame, self.calendar = self.process.frame, Calendar(self.pool)
+        cells = self.n_states**2 * self.pool.n_occasions * self.pool.n_units
+        limits.check("design cells", cells, "Use fewer states or covariates.")
+
+        animals = self._animals_by_unit()
+        grids = [grid_of(spec, self.calendar, animals) for spec in self.process.parameters]
+        self.structure = Structure(self.process, self.pool)
         self.design = Design(grids, self.structure.mark_used, model._priors, model._fixed)
-        if not self.population or CAUGHT in self.design.transform.names:
-            augment = None
-        elif augment is None:
-            given = model._options["augment"]
-            augment = np.maximum(FIRST_AUGMENT * weights, 50) if given is None else np.full(units, float(given))
-        surveyed = pool.units.surveyed[1:, None]
-        self.target = Target(
-            self.design.transform,
-            None if (calendar.intervals == 1).all() else calendar.intervals[:, None],
-            None if surveyed.all() else surveyed[..., :1] if (surveyed == surveyed[..., :1]).all() else surveyed,
-            *self._quadrature(),
-            None,
-            None,
-            weights if self.population else None,
-            augment,
-            process,
-            calendar.count,
+        self.room = self.frame.first_room(animals) if room is None else room
+        self.assembly = Assembly(
+            transform=self.design.transform,
+            surveys=Surveys.of(self.calendar.intervals, self.pool.units.surveyed[1:]),
+            quadrature=self._exact_quadrature(),
+            term=self.frame.term(animals, self.room),
+            process=self.process,
+            occasions=self.pool.n_occasions,
         )
         if not template:
-            m = self.matrices(self.design.values(self.design.generic()))
-            self._check_possible(m)
-            self.target = self._route(m)
+            matrices = self.matrices(self.design.values(self.design.generic()))
+            self._check_possible(matrices)
+            self.target = self._plain_form(matrices)
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, not counting the implicit dead one."""
+        return len(self.process.states)
+
+    @property
+    def quadrature(self) -> Quadrature:
+        """Over the random effects of id."""
+        return self.assembly.quadrature
+
+    @property
+    def term(self) -> Term:
+        """The frame's part of the likelihood."""
+        return self.assembly.term
 
     @cached_property
     def filter(self) -> Filter:
         """The forward filter over every distinct history."""
-        return Filter.of(self.pool, len(self.process.codes))
+        return Filter.of(self.pool)
 
     def with_quadrature_for(self, sd: float) -> "Problem":
         """A copy whose quadrature is sized for random effects of id with standard deviations up to `sd`."""
-        if not self.target.nodes:
+        names = list(self.quadrature.nodes)
+        if not names:
             return self
-        nodes, weights = quadrature.coarse_rule(len(self.target.nodes), self.calendar.count, sd)
-        if len(weights) >= len(self.target.weights):
+        nodes, weights = coarse_rule(len(names), self.pool.n_occasions, sd)
+        if len(weights) >= len(self.quadrature):
             return self
         coarse = copy(self)
-        coarse.target = replace(self.target, nodes=dict(zip(self.target.nodes, nodes, strict=True)), weights=weights)
+        quadrature = Quadrature(nodes=dict(zip(names, nodes, strict=True)), weights=weights)
+        coarse.assembly = replace(self.assembly, quadrature=quadrature)
+        coarse.target = replace(self.target, assembly=coarse.assembly)
         return coarse
+
+    def values_of(self, given: Any, rng: np.random.Generator | None = None) -> Array:
+        """A user's values as (label, 1). With `rng`, random effects that are not given are drawn."""
+        return self.frame.read_values(self, given, rng)
+
+    def labelled(self, values: np.ndarray, rng: np.random.Generator | None = None) -> Labelled:
+        """Every label of a result: the design's and the frame's."""
+        return self.frame.labelled(self, values, rng)
+
+    def derived(self, labelled: Mapping[str, Array]) -> dict[str, Array]:
+        """Quantities that are reported only when asked for by name."""
+        return self.model._derived(labelled, self.process.states)
 
     def matrices(self, values: np.ndarray) -> Matrices:
         """The matrices, with the draws on the node axis."""
-        return self.target.matrices(self.design.split(values))
+        return self.assembly.matrices(self.design.split(values))
 
     def blocks(
         self, values: np.ndarray, histories: int | None = None, units: int | None = None
     ) -> Iterator[np.ndarray]:
-        """The draws in blocks small enough to filter at once."""
-        width = max(units or len(self.pool.units.row), len(self.pool.weight) if histories is None else histories)
-        cost = (
-            width * self.calendar.count * len(self.target.weights) * len(self.process.states) * len(self.process.codes)
-        )
-        step = max(1, _BLOCK // cost)
-        return (values[:, at : at + step] for at in range(0, values.shape[1], step))
+        """The draws in blocks small enough to filter at once, over so many histories and units if not all."""
+        pool = self.pool
+        columns = max(pool.n_units if units is None else units, pool.n_histories if histories is None else histories)
+        per_draw = columns * pool.n_occasions * len(self.quadrature) * self.n_states * pool.n_codes
+        size = max(1, _BLOCK // per_draw)
+        return (values[:, start : start + size] for start in range(0, values.shape[1], size))
 
     def pointwise(self, values: np.ndarray, histories: Filter | None = None) -> np.ndarray:
         """The log-likelihood of one animal with each history, (draw, history)."""
-        over = self.filter if histories is None else histories
-        blocks = self.blocks(values, len(over))
-        return np.concatenate([self._filtered(over, self.matrices(own), own.shape[1]) for own in blocks])
+        if histories is None:
+            histories = self.filter
+        blocks = self.blocks(values, len(histories))
+        return np.concatenate([self._filtered(histories, self.matrices(block), block.shape[1]) for block in blocks])
 
-    def node_weights(self, m: Matrices, draws: int) -> np.ndarray:
+    def node_weights(self, matrices: Matrices, draws: int) -> np.ndarray:
         """The posterior probability of each quadrature node for each history, (draw, node, history)."""
-        assert self.target.route is not None
-        like = self.target.route(m)[:, : len(self.pool.weight)].reshape(draws, len(self.target.weights), -1)
-        share = np.exp(like - like.max(1, keepdims=True)) * self.target.weights[:, None]
-        return share / share.sum(1, keepdims=True)
+        logs = self.target.form(matrices)[:, : self.pool.n_histories].reshape(draws, len(self.quadrature), -1)
+        shares = np.exp(logs - logs.max(1, keepdims=True)) * self.quadrature.weights[:, None]
+        return shares / shares.sum(1, keepdims=True)
 
     def log_likelihood(self, values: np.ndarray) -> float:
         """The log-likelihood of one draw, by the forward filter."""
-        m = self.matrices(values)
-        rest = self.target.never_caught(self.design.split(values), m.entry)
-        return float(self._filtered(self.filter, m, 1)[0] @ self.pool.weight + np.sum(rest))
+        matrices = self.matrices(values)
+        marked = self._filtered(self.filter, matrices, draws=1)[0] @ self.pool.weight
+        return float(marked + np.sum(self.assembly.uncaught(matrices.arrival)))
 
     def released(self) -> np.ndarray:
         """Which encounters, (history, occasion), put an animal at large with a later occasion to come."""
-        pool, reveal, time = self.pool, self.structure.reveal, np.arange(self.calendar.count)
-        alive = np.ones(len(self.process.codes) + 1, bool) if reveal is None else reveal.later < reveal.live
-        ends = np.array([data.n_occasions for data in pool.sets])[pool.units.dataset[pool.unit]] - 1
-        before = time < np.where(pool.removed, pool.last, ends)[:, None]
-        return before & ((time == pool.first[:, None]) | ((pool.events > 0) & alive[pool.events]))
+        pool, reveal, time = self.pool, self.structure.reveal, np.arange(self.pool.n_occasions)
+        met_alive = pool.events > 0
+        if reveal is not None:
+            met_alive &= (reveal.later < reveal.live)[pool.events]
+        final = np.array([data.n_occasions - 1 for data in pool.sets])[pool.units.dataset[pool.unit]]
+        has_future = time < np.where(pool.removed, pool.last, final)[:, None]
+        return has_future & (met_alive | (time == pool.first[:, None]))
 
-    def releases(self) -> float:
-        """The number of releases."""
-        return float(self.pool.weight @ self.released().sum(1))
+    def sample_size(self) -> float:
+        """The n of AICc, which is the number of releases unless the frame says otherwise."""
+        return self.frame.sample_size(self, releases=float(self.pool.weight @ self.released().sum(1)))
 
-    def derived(self, labelled: Mapping[str, Array]) -> dict[str, Array]:
-        """Quantities that are reported only when asked for by name."""
-        return {} if self.process.derived is None else self.process.derived(labelled)
+    def _animals_by_unit(self) -> np.ndarray:
+        """An animal first caught on the last occasion tells nothing, unless something of that capture is modelled."""
+        pool = self.pool
+        tells = pool.first < pool.n_occasions - 1
+        if self.frame.models_arrival or self.frame.models_first_code:
+            tells[:] = True
+        return np.bincount(pool.unit, pool.weight * tells, pool.n_units)
 
-    def _quadrature(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    def _exact_quadrature(self) -> Quadrature:
         names = [layout.name for layout in self.design.layouts if layout.individual]
         if not names:
-            return {}, np.ones(1)
+            return Quadrature.none()
         if len(names) > 2:
             raise InputError(f"(1 | id) can stand in at most two formulas, but is in those of {', '.join(names)}.")
-        largest = max(max(self.model._fixed.get(f"{name}:sd(id)", LARGEST_SD), 1.0) for name in names)
-        nodes, weights = quadrature.rule(len(names), self.calendar.count, min(largest, 4 * LARGEST_SD))
-        size = len(weights) * self.pool.events.size * len(self.process.states)
-        limits.check("design cells", size, "Use (1 | id) in one formula only, or round the covariates.")
-        return dict(zip(names, nodes, strict=True)), weights
+        largest_sd = max(self.model._fixed.get(f"{name}:sd(id)", LARGEST_SD) for name in names)
+        nodes, weights = rule(len(names), self.pool.n_occasions, min(max(largest_sd, 1.0), 4 * LARGEST_SD))
+        cells = len(weights) * self.pool.events.size * self.n_states
+        limits.check("design cells", cells, "Use (1 | id) in one formula only, or round the covariates.")
+        return Quadrature(nodes=dict(zip(names, nodes, strict=True)), weights=weights)
 
-    def _filtered(self, histories: Filter, m: Matrices, draws: int) -> np.ndarray:
+    def _filtered(self, histories: Filter, matrices: Matrices, draws: int) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return self.target.mixed(histories(m), draws)
+            return self.quadrature.integrate(histories(matrices), draws)
 
-    def _check_possible(self, m: Matrices) -> None:
-        impossible = ~np.isfinite(self._filtered(self.filter, m, 1)[0])
-        if impossible.any():
-            rows = self.pool.row[impossible]
-            more = f" So are {len(rows) - 1} other histories." if len(rows) > 1 else ""
-            hint = "Recovery takes a mark and at most one recovery" if self.process.recoveries else "Check its codes"
-            raise InputError(
-                f"The history in {self.pool.name(rows.min())} is impossible under {type(self.model).__name__}"
-                f"{' with these fixed values' * bool(self.model._fixed)}.{more} {hint}, or change the model."
-            )
+    def _check_possible(self, matrices: Matrices) -> None:
+        rows = self.pool.row[~np.isfinite(self._filtered(self.filter, matrices, draws=1)[0])]
+        if not len(rows):
+            return
+        message = f"The history in {self.pool.name(rows.min())} is impossible under {type(self.model).__name__}"
+        message += " with these fixed values." if self.model._fixed else "."
+        if len(rows) > 1:
+            message += f" So are {len(rows) - 1} other histories."
+        hint = "Recovery takes a mark and at most one recovery" if self.process.marking.any_code else "Check its codes"
+        raise InputError(f"{message} {hint}, or change the model.")
 
-    def _route(self, m: Matrices) -> Target:
-        """Take the m-array wherever it is sufficient, unless it has far more cells than the filter has steps."""
-        pool, structure, intervals = self.pool, self.structure, self.calendar.count - 1
-        if structure.reveal is None and any(isinstance(data, MArray) for data in self.sets):
+    def _plain_form(self, matrices: Matrices) -> Target:
+        """An m-array wherever it is sufficient and not far larger, and otherwise the filter."""
+        pool, reveal = self.pool, self.structure.reveal
+        if reveal is None and any(isinstance(data, MArray) for data in self.sets):
             raise InputError("An m-array is not enough for a model with hidden states. Give it the histories.")
         # Padding the histories lets data sets of about one size share compiled code.
-        padded = bucket(max(len(pool.weight), 16)) if len(pool.weight) > len(pool.units.row) else len(pool.weight)
-        weight = np.pad(pool.weight, (0, padded - len(pool.weight)))
-        if structure.reveal is not None and (not self.target.nodes or m.batch[1] <= _FEW_UNITS):
-            tally = Tally(pool, structure.reveal, structure.varies, padded if self.target.nodes else None)
-            target = replace(self.target, animals=weight if self.target.nodes else None)
-            if structure.hidden is not None:
-                return replace(target, route=Margins.of(tally, m, structure.hidden))
-            cells = np.prod(Lags.shape(m, structure.reveal.live, intervals)) * (tally.histories or 1) ** 0.5
-            if intervals <= _LONGEST_LAG and cells <= padded * intervals * len(m.move):
-                return replace(target, route=Lags.of(tally, m))
-        route = Filter.of(pool, len(self.process.codes), np.resize(np.arange(len(pool.weight)), padded))
-        return replace(self.target, route=route, animals=weight)
+        padded = bucket(max(pool.n_histories, 16)) if pool.n_histories > pool.n_units else pool.n_histories
+        animals = np.pad(pool.weight, (0, padded - pool.n_histories))
+        if reveal is not None and (marray := self._marray(matrices, reveal, padded)) is not None:
+            return Target(assembly=self.assembly, form=marray, animals=animals if self.quadrature.nodes else None)
+        histories = Filter.of(pool, rows=np.resize(np.arange(pool.n_histories), padded))
+        return Target(assembly=self.assembly, form=histories, animals=animals)
+
+    def _marray(self, matrices: Matrices, reveal: Reveal, histories: int) -> Margins | Lags | None:
+        by_history, intervals = bool(self.quadrature.nodes), self.pool.n_occasions - 1
+        if by_history and matrices.units > _FEW_UNITS:
+            return None
+        tally = Tally(pool=self.pool, reveal=reveal, histories=histories if by_history else None)
+        if self.structure.hidden is not None:
+            return Margins.of(tally, matrices, self.structure.hidden)
+        cells = np.prod(Lags.shape(matrices, reveal.live, intervals)) * (histories**0.5 if by_history else 1)
+        filter_steps = histories * intervals * self.n_states
+        return Lags.of(tally, matrices) if intervals <= _LONGEST_LAG and cells <= filter_steps else None

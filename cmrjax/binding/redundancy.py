@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
 from cmrjax.data.events import first_and_last
-from cmrjax.likelihoods import sampling
 from cmrjax.likelihoods.forward import Filter
+from cmrjax.likelihoods.matrices import Matrices
+from cmrjax.likelihoods.sampling import Animals, follow
 
 _STEP = 1e-4
 _ZERO = 1e-6  # finite differences are good to about 1e-8
@@ -21,13 +21,17 @@ _MOVES = 1e-4  # of the length of a quantity's gradient
 
 
 class Redundancy(NamedTuple):
-    """`rank` of the `size` coordinates are estimable, and `groups` holds the labels that are confounded together."""
+    """`rank` coordinates are estimable, and `groups` holds the labels that are confounded together."""
 
     rank: int
-    size: int
     groups: list[list[str]]
     probes: np.ndarray  # the design's values (label, column): a step up each coordinate, then a step down each
     null: np.ndarray  # (coordinate, direction): the directions in which the likelihood does not change
+
+    @property
+    def labels(self) -> list[str]:
+        """Every confounded label."""
+        return [name for group in self.groups for name in group]
 
     def confounds(self, table: np.ndarray) -> np.ndarray:
         """Which quantities, given as (quantity, column) at the probes, change where the likelihood does not."""
@@ -38,35 +42,41 @@ def find_redundancy(problem: Problem) -> Redundancy:
     """Try some of the observed histories first. If they leave doubt, add histories that could have been observed."""
     design, pool, rng = problem.design, problem.pool, np.random.default_rng(0)
     # Random effects of time or a group are held up by their distribution, not by the data alone.
-    random = design.random_coordinates()
-    x, steps = design.generic(), (np.diag(design.spread) * _STEP)[:, ~random]
+    x, steps = design.generic(), (np.diag(design.spread) * _STEP)[:, ~design.random_coordinates()]
     size = steps.shape[1]
     if not size:
-        return Redundancy(rank=0, size=0, groups=[], probes=design.values(x), null=np.zeros((0, 0)))
-    values = design.values(np.concatenate([x + steps, x - steps], 1))
+        return Redundancy(rank=0, groups=[], probes=design.values(x), null=np.zeros((0, 0)))
+    probes = design.values(np.concatenate([x + steps, x - steps], 1))
+    log_exposed = problem.frame.log_exposed(problem, probes)
 
     def scores(histories: Filter) -> np.ndarray:
-        table = problem.pointwise(values, histories)
-        if problem.population and problem.target.augment is None:  # the expected number with each history
-            table = table + np.log(histories.by_history(problem.target.superpopulation(design.split(values))))
-        return _slopes(table.T)
+        return _slopes((problem.pointwise(probes, histories) + histories.by_history(log_exposed)).T)
 
-    jacobian = scores(Filter.of(pool, len(problem.process.codes), rng.permutation(len(pool.weight))[: 30 + 6 * size]))
+    def observed(count: int) -> Filter:
+        return Filter.of(pool, rows=rng.permutation(pool.n_histories)[:count])
+
+    jacobian = scores(observed(30 + 6 * size))
     null = _null_space(jacobian)
     if null.size:
-        null = _null_space(np.concatenate([jacobian, *map(scores, _more_histories(problem, 200 + 20 * size, rng))]))
-    groups = _groups(problem, values, null) if null.size else []
-    return Redundancy(rank=size - null.shape[1], size=size, groups=groups, probes=values, null=null)
+        more = 200 + 20 * size
+        null = _null_space(np.concatenate([jacobian, scores(_simulated(problem, more, rng)), scores(observed(more))]))
+    groups = _groups(problem, probes, null) if null.size else []
+    return Redundancy(rank=size - null.shape[1], groups=groups, probes=probes, null=null)
 
 
 def _groups(problem: Problem, probes: np.ndarray, null: np.ndarray) -> list[list[str]]:
-    """The labels that move along the null space, those derived from the parameters included."""
-    labelled = population.reported(problem, probes)
+    """The labels that move along the null space, derived ones included, grouped by the directions that they share."""
+    from scipy.sparse.csgraph import connected_components
+
+    labelled = problem.labelled(probes)
     labelled |= problem.derived(labelled)
     moved = _along(null, np.array(list(labelled.values())))
+    lengths = np.linalg.norm(moved, axis=1)
     is_effect = np.array([problem.design.kinds.get(name) == "effect" for name in labelled])
-    shown = ~is_effect & (np.linalg.norm(moved, axis=1) > _MOVES)
-    return _connected(np.array(list(labelled))[shown], moved[shown])
+    shown = ~is_effect & (lengths > _MOVES)
+    labels, directions = np.array(list(labelled))[shown], moved[shown] / lengths[shown, None]
+    count, group = connected_components(abs(directions @ directions.T) > 1e-3)
+    return [labels[group == number].tolist() for number in range(count)]
 
 
 def _slopes(table: np.ndarray) -> np.ndarray:
@@ -87,40 +97,37 @@ def _along(null: np.ndarray, table: np.ndarray) -> np.ndarray:
 def _null_space(jacobian: np.ndarray) -> np.ndarray:
     """An orthonormal basis of the directions in which nothing changes."""
     norms = np.linalg.norm(jacobian, axis=0)
-    scale = np.where(norms > _ZERO, norms, np.inf)
-    _, singular, directions = np.linalg.svd(np.linalg.qr(jacobian / scale, "r"))
-    null = directions[(singular > _ZERO).sum() :].T / np.where(norms > _ZERO, norms, 1)[:, None]
+    matters = norms > _ZERO
+    _, singular, directions = np.linalg.svd(np.linalg.qr(jacobian / np.where(matters, norms, np.inf), "r"))
+    rank = (singular > _ZERO).sum()
+    null = directions[rank:].T / np.where(matters, norms, 1)[:, None]
     return np.linalg.qr(null)[0]
 
 
-def _more_histories(problem: Problem, count: int, rng: np.random.Generator) -> list[Filter]:
-    """More of the observed ones, and others simulated from the same releases, with most animals living long."""
-    pool, codes = problem.pool, len(problem.process.codes)
-    m = problem.matrices(problem.design.values(problem.design.generic()))
-    alive = m.move.sum(1, keepdims=True)
-    m = m._replace(
-        move=m.move * np.where(alive > 0, np.maximum(alive, 1 - 1 / len(pool.events.T)) / (alive + 1e-300), 0)
+def _simulated(problem: Problem, count: int, rng: np.random.Generator) -> Filter:
+    """Histories simulated from the same releases as some of the observed ones."""
+    pool, matrices = problem.pool, _long_lived(problem)
+    like = rng.permutation(np.resize(rng.permutation(pool.n_histories), count))
+    middle_node = np.full(count, len(problem.quadrature) // 2)
+    animals = Animals(unit=pool.unit[like], node=middle_node, first=pool.first[like])
+    same_code = np.arange(pool.n_codes)[:, None] == pool.events[like, animals.first] - 1
+    arrived = problem.frame.arrive(matrices, animals, rng)
+    first = np.where(arrived.first < pool.n_occasions, arrived.first, animals.first)
+    allowed = same_code | problem.frame.models_first_code
+    events = follow(matrices, animals._replace(first=first), allowed, pool.n_occasions, rng).events
+
+    # An animal that was removed when it was marked was never released.
+    removed = pool.removed[like] & (pool.last[like] == pool.first[like])
+    events[removed], first[removed] = pool.events[like[removed]], pool.first[like[removed]]
+    _, last = first_and_last(events)
+    return Filter.of(
+        replace(pool, events=events, weight=np.ones(count), removed=removed, first=first, last=last, unit=animals.unit)
     )
-    source = rng.permutation(np.resize(rng.permutation(len(pool.weight)), count))
-    unit, first, node = pool.unit[source], pool.first[source], np.full(count, len(problem.target.weights) // 2)
-    allowed = problem.process.joint | (np.arange(codes)[:, None] == pool.events[source, first] - 1)
-    if problem.population:
-        assert m.entry is not None
-        first = sampling.arrive(m.entry, unit, node, rng)[1]
-        first = np.where(first < pool.events.shape[1], first, pool.first[source])
-    events, _ = sampling.follow(m, sampling.release(m, unit, node, first, allowed, rng), pool.events.shape[1], rng)
-    lost = pool.removed[source] & (pool.last[source] == pool.first[source])
-    events[lost], first[lost] = pool.events[source[lost]], pool.first[source[lost]]
-    made = replace(
-        pool, events=events, weight=np.ones(count), removed=lost, first=first, last=first_and_last(events)[1], unit=unit
-    )
-    return [Filter.of(made, codes), Filter.of(pool, codes, rng.permutation(len(pool.weight))[:count])]
 
 
-def _connected(labels: np.ndarray, moved: np.ndarray) -> list[list[str]]:
-    """Group labels that move along shared directions of the null space."""
-    from scipy.sparse.csgraph import connected_components
-
-    unit = moved / np.linalg.norm(moved, axis=1, keepdims=True)
-    count, group = connected_components(abs(unit @ unit.T) > 1e-3)
-    return [labels[group == k].tolist() for k in range(count)]
+def _long_lived(problem: Problem) -> Matrices:
+    """Matrices under which most animals see the end of the study, so that their histories tell of all of it."""
+    matrices = problem.matrices(problem.design.values(problem.design.generic()))
+    survival = matrices.move.sum(1, keepdims=True)
+    raised = np.maximum(survival, 1 - 1 / problem.pool.n_occasions)
+    return matrices._replace(move=matrices.move * np.where(survival > 0, raised / (survival + 1e-300), 0))

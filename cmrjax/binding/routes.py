@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from cmrjax._axes import UNIT
 from cmrjax.binding import covariates, pointwise
 from cmrjax.binding.blocks import in_blocks
 from cmrjax.binding.pooled import Pooled, Pooling, pooling_of
@@ -88,11 +89,11 @@ class Route:
 
     def workload(self) -> int:
         """Roughly how many numbers one gradient handles. It depends only on the shapes of the density's arrays."""
-        width = len(self.density.weights)
-        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.density))
+        width = len(self.problem.quadrature)
+        numbers = _numbers_in(self.density)
         if isinstance(self.density, Pooled) and self.pooling is not None:
             branches = len(self.density.pieces.terms.tree.links)
-            numbers += branches * len(self.problem.process.states) ** 2 * self.pooling.basis.shape[1]
+            numbers += branches * self.problem.n_states**2 * self.pooling.basis.shape[1]
         return numbers * width + 20 * self.problem.design.size
 
     def log_likelihoods(self, values: np.ndarray) -> np.ndarray:
@@ -103,7 +104,7 @@ class Route:
         """The log-likelihood of one animal with each of these histories, (draw, history)."""
         if self.pooling is not None:
             return pointwise.log_likelihoods(self.pooling, values, histories)
-        return self.problem.pointwise(values, Filter.of(self.problem.pool, len(self.problem.process.codes), histories))
+        return self.problem.pointwise(values, Filter.of(self.problem.pool, rows=histories))
 
     def finer(self) -> list["Route"]:
         """The next resolutions: with more points, with more nodes, or failing those the exact one."""
@@ -119,14 +120,14 @@ class Route:
 def first_route(problem: Problem) -> Route:
     """The route with which a fit begins. A refinement compiles again, so it takes spare nodes if they cost little."""
     coarsest = Route(problem)
-    if not problem.target.nodes:
+    if not problem.quadrature.nodes:
         return coarsest
     cost = _plain_cost(coarsest.problem)
     if coarsest.pooling is not None:
         cost = min(cost, _pooled_cost(coarsest.pooling))
-    per_node = cost / len(coarsest.problem.target.weights)
+    per_node = cost / len(coarsest.problem.quadrature)
     routes = [Route(problem, Resolution(nodes=nodes)) for nodes in range(1, len(_DEVIATIONS) + 1)]
-    cheap = [route for route in routes if per_node * len(route.problem.target.weights) < _CHEAP]
+    cheap = [route for route in routes if per_node * len(route.problem.quadrature) < _CHEAP]
     return cheap[-1] if cheap else coarsest
 
 
@@ -139,7 +140,7 @@ class Inspector:
     @cached_property
     def _reference(self) -> Pooled | Target:
         """The plain form needs no building, but is slow over the nodes of the exact quadrature."""
-        return Route(self.problem, EXACT).density if self.problem.target.nodes else self.problem.target
+        return Route(self.problem, EXACT).density if self.problem.quadrature.nodes else self.problem.target
 
     def adequate(self, route: Route, values: np.ndarray, early: bool = False) -> Route:
         """This route if it is accurate over these draws, or else the first finer one that is so with room to spare.
@@ -159,14 +160,14 @@ class Inspector:
 
         found = error(route)
         while found > allowed:
-            found, route = min(((error(each), each) for each in route.finer()), key=lambda pair: pair[0])
+            found, route = min(((error(finer), finer) for finer in route.finer()), key=lambda pair: pair[0])
             allowed = TOLERANCE * _ROOMY_MARGIN
         return route
 
 
 def exact_by_history(problem: Problem, values: np.ndarray) -> Route:
     """A route whose log-likelihood of every history agrees with the filter's over these draws, as if to rounding."""
-    route, histories = Route(problem, EXACT._replace(points=1)), np.arange(len(problem.pool.weight))
+    route, histories = Route(problem, EXACT._replace(points=1)), np.arange(problem.pool.n_histories)
     if route.pooling is None or (not route.interpolated[0] and route.pooling.cut.longest <= _LONGEST_SAFE):
         return route
     tried = telling_draws(problem, values)
@@ -191,7 +192,7 @@ def telling_draws(problem: Problem, values: np.ndarray, few: bool = False) -> np
 
 def _one_by_one(density: Pooled | Target, problem: Problem, values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return np.array([density.log_likelihood(problem.design.split(own[:, None])) for own in values.T])
+        return np.array([density.log_likelihood(problem.design.split(draw[:, None])) for draw in values.T])
 
 
 def _is_small(problem: Problem) -> bool:
@@ -202,24 +203,25 @@ def _is_small(problem: Problem) -> bool:
 
 
 def _plain_cost(problem: Problem) -> float:
-    target, route = problem.target, problem.target.route
-    states, nodes, intervals = len(problem.process.states), len(target.weights), problem.calendar.count - 1
-    design = sum(leaf.size for leaf in jax.tree.leaves(target.transform.fillers))
-    if isinstance(route, Filter):
-        return design + len(route) * intervals * nodes * (4 + states**2)
-    assert route is not None
-    recursion = intervals * route.encounters.never.shape[-1] * states**2 * nodes * 2
-    counts = sum(leaf.size for leaf in jax.tree.leaves(route) if leaf.dtype != bool)
-    each = (8 + states if isinstance(route, Lags) else 7) if nodes == 1 else nodes
-    return design + recursion + counts * each
+    form, states, nodes = problem.target.form, problem.n_states, len(problem.quadrature)
+    design, intervals = _numbers_in(problem.design.transform.fillers), problem.pool.n_occasions - 1
+    if isinstance(form, Filter):
+        return design + len(form) * intervals * nodes * (4 + states**2)
+    recursion = intervals * form.encounters.never.shape[UNIT] * states**2 * nodes * 2
+    counts = sum(leaf.size for leaf in jax.tree.leaves(form) if leaf.dtype != bool)
+    per_count = 8 + states if isinstance(form, Lags) else 7
+    return design + recursion + counts * (nodes if nodes > 1 else per_count)
 
 
 def _pooled_cost(pooling: Pooling) -> float:
-    density, states = pooling.density, len(pooling.problem.process.states)
-    width = len(density.weights) * pooling.basis.shape[1]
-    design = sum(leaf.size for leaf in jax.tree.leaves(density.tables))
-    branch = 8 + 5 * states + states**2 if width == 1 else width * (2 * states + states**2)
+    density, states = pooling.density, pooling.problem.n_states
+    width = len(density.quadrature) * pooling.basis.shape[1]
+    per_branch = 8 + 5 * states + states**2 if width == 1 else width * (2 * states + states**2)
     factors = sum(pick.shape[0] for pick in density.pieces.terms.picks.values())
-    classes = sum(leaf.size for leaf in jax.tree.leaves(density.pieces.classes)) * width / 2
     matrices = sum(density.tables.contexts) * states**2 * 4
-    return design + len(pooling.cut.links) * branch + (factors * 9 + matrices) * width + classes
+    per_column = 9 * factors + matrices + _numbers_in(density.pieces.classes) / 2
+    return _numbers_in(density.tables) + len(pooling.cut.links) * per_branch + per_column * width
+
+
+def _numbers_in(arrays: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(arrays))

@@ -1,39 +1,32 @@
 """What a model's structure lets happen in a study, found from its matrices at arbitrary values.
 
-That decides which cells are parameters, and which route the likelihood can take.
+That decides which cells are parameters, and which form the likelihood can take.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
-from cmrjax._arrays import Array, any_to, xp
+from cmrjax._axes import GRID_TIME, GRID_TRAP, NODE, UNIT, with_node_axis
+from cmrjax.binding.assembly import Built, build
 from cmrjax.data.pooling import Pool
-from cmrjax.design.grid import Grid
-from cmrjax.likelihoods.marray import Reveal
+from cmrjax.design.grid import Grid, Spec
+from cmrjax.likelihoods.encounters import Reveal
 from cmrjax.models.base import Process
 
-
-def scaled(process: Process, grids: dict[str, Array], intervals: Array | None) -> dict[str, Array]:
-    """The parameters' grids with their full state axes, and with survival raised to the power of the intervals."""
-    found = {}
-    for spec in process.parameters:
-        grid = grids[spec.name]
-        grid = xp(grid).broadcast_to(grid, spec.sizes + grid.shape[-4:])
-        found[spec.name] = grid**intervals if spec.survival and intervals is not None else grid
-    return found
+_SEEN, _UNSEEN = 0, 1  # on the trap axis
 
 
-def build(process: Process, grids: dict[str, Array]) -> tuple[Array, Array, Array]:
-    """The transition, observation and first-capture matrices from the parameters' grids."""
-    grids, later = scaled(process, grids, None), {}
-    for spec in process.parameters:
-        grid = grids[spec.name]
-        later[spec.name] = grid[..., 1:, :, :] if spec.at == "occasion" and grid.shape[-3] > 1 else grid
-    step = SimpleNamespace(**later)
-    return process.transition(step), process.observation(step), process.first(SimpleNamespace(**grids))[:, :, -1]
+class _Possible(NamedTuple):
+    """What can happen in each interval. The last axes are (time, unit)."""
+
+    moves: np.ndarray  # (state, state, ...)
+    visible: np.ndarray  # (state, ...), at the interval's end
+    missable: np.ndarray
+    seen_later: np.ndarray  # (state, ...), by occasion
 
 
 class Structure:
@@ -41,98 +34,139 @@ class Structure:
 
     def __init__(self, process: Process, pool: Pool) -> None:
         self.process, self.pool = process, pool
-        self.varies = (True, True)  # whether `first` and `see` depend on the parameters
-        self.reveal: Reveal | None = None
-        self.hidden: np.ndarray | None = None
+        self.reveal: Reveal | None = None  # if every event shows its state
+        self.hidden: np.ndarray | None = None  # if, too, unseen animals have one way to go: that way, from each state
 
     def mark_used(self, grids: Sequence[Grid]) -> list[Grid]:
-        """Find the places whose value can change the probability of some history.
+        """Find the places whose value can change the probability of some history."""
+        matrices, nodes = self._nudged(grids)
+        changes = Built(*(abs(matrix - matrix[..., :1, :]) > 1e-11 for matrix in matrices))
+        plain = Built(*(matrix[..., 0, :] for matrix in matrices))
+        possible = self._possible(plain)
+        self._find_form(plain, changes, possible)
+        needed = self._needed(plain, possible)
+        return [replace(grid, used=self._used(grid.spec, changes, needed, nodes[grid.spec.name])) for grid in grids]
+
+    def _nudged(self, grids: Sequence[Grid]) -> tuple[Built, dict[str, range]]:
+        """The matrices, and each parameter's nodes.
 
         Node 0 holds arbitrary values, and each other node nudges one state's cell (or row) of one parameter.
         """
-        counts = [int(np.prod(g.spec.sizes[: len(g.spec.sizes) - (g.spec.simplex == "state")])) for g in grids]
-        starts, rng, values = np.cumsum([1, *counts]), np.random.default_rng(0), {}
-        for grid, start, count in zip(grids, starts, counts, strict=False):
-            sizes = grid.spec.sizes
-            cell = np.arange(count).reshape(sizes[:-1] + (1,) if grid.spec.simplex == "state" else sizes)
-            nudged = np.arange(starts[-1])[:, None] == (start + cell)[..., None, None, None, None]
-            base = rng.uniform(0.2, 0.45, (*sizes, 1, 1, 1, 1)) / (sizes[-1] if grid.spec.simplex == "state" else 1)
-            known = grid.known[..., None, :]
-            values[grid.spec.name] = np.where(np.isnan(known), base * (1 - 0.3 * nudged), known)
-        matrices = build(self.process, values)
-        changes = [abs(array - array[..., :1, :]) > 1e-11 for array in matrices]
-        needed = self._needed(*(array[..., 0, :] for array in matrices))
-        self.varies = (bool(changes[2].any()) or self.process.arrive is not None, bool(changes[1].any()))
-        return [
-            replace(grid, used=self._used(grid, changes, needed, range(start, start + count)))
-            for grid, start, count in zip(grids, starts, counts, strict=False)
-        ]
+        rng, values, nodes = np.random.default_rng(0), {}, {}
+        every_node, start = np.arange(1 + sum(math.prod(_rows(grid.spec)) for grid in grids)), 1
+        for grid in grids:
+            spec = grid.spec
+            nodes[spec.name] = range(start, start + math.prod(_rows(spec)))
+            start = nodes[spec.name].stop
+            node_of_cell = np.reshape(nodes[spec.name], (*_rows(spec), 1, 1, 1, 1))
+            is_nudged = every_node[:, None] == node_of_cell
+            known = with_node_axis(grid.known)
+            values[spec.name] = np.where(np.isnan(known), arbitrary(spec, rng) * (1 - 0.3 * is_nudged), known)
+        return build(self.process, values), nodes
 
-    def _used(self, grid: Grid, changes: list[np.ndarray], needed: list[np.ndarray], nodes: range) -> np.ndarray:
-        spec, (intervals, units) = grid.spec, needed[0].shape[-2:]
+    def _possible(self, plain: Built) -> _Possible:
+        states, occasions = len(plain.transition), self.pool.n_occasions
+        surveyed = self.pool.units.surveyed[1:]
+        moves = (plain.transition > 0).any(GRID_TRAP)
+        moves = np.broadcast_to(moves, (states, states, occasions - 1, moves.shape[UNIT]))
+        visible = (plain.observation > 0).any((1, GRID_TRAP)) & surveyed
+        missable = (plain.observation.sum(1) < 1 - 1e-9).any(GRID_TRAP) | ~surveyed
+        seen_later = np.zeros((states, occasions, self.pool.n_units), bool)
+        for t in reversed(range(occasions - 1)):
+            seen_later[:, t] = (moves[:, :, t] & (visible[:, t] | seen_later[:, t + 1])).any(1)
+        return _Possible(moves=moves, visible=visible, missable=missable, seen_later=seen_later)
+
+    def _find_form(self, plain: Built, changes: Built, possible: _Possible) -> None:
+        at_first, later = _anywhere(plain.first > 0), _anywhere(plain.observation > 0)  # (state, event)
+        self.reveal = self.hidden = None
+        if (at_first.sum(0) > 1).any() or (later.sum(0) > 1).any():
+            return
+        self.reveal = Reveal(
+            first=np.append(0, at_first.argmax(0)),
+            later=np.append(0, later.argmax(0)),
+            live=int(np.flatnonzero(possible.seen_later.any((GRID_TIME, UNIT))).max(initial=0)) + 1,
+            first_varies=bool(changes.first.any()) or self.process.frame.models_arrival,
+            see_varies=bool(changes.observation.any()),
+        )
+        ways = _anywhere(possible.moves & possible.missable & possible.seen_later[:, 1:])
+        if (ways.sum(1) <= 1).all():
+            self.hidden = ways.argmax(1)
+
+    def _first_captures(self, codes: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first captures that can happen, (event, occasion, unit), and those that put an animal at large."""
+        pool, frame = self.pool, self.process.frame
+        caught, released = np.zeros((2, codes, pool.n_occasions, pool.n_units), bool)
+        if frame.models_arrival:
+            return ~caught, ~released
+        event = pool.events[np.arange(pool.n_histories), pool.first] - 1
+        let_go = ~(pool.removed & (pool.last == pool.first))
+        caught[event, pool.first, pool.unit] = True
+        released[event[let_go], pool.first[let_go], pool.unit[let_go]] = True
+        if frame.models_first_code:
+            caught[:], released[:] = caught.any(0), released.any(0)
+        return caught, released
+
+    def _needed(self, plain: Built, possible: _Possible) -> Built:
+        """The entries of the three matrices that some possible history depends on."""
+        (states, codes), frame = plain.first.shape[:2], self.process.frame
+        occasions, units = self.pool.n_occasions, self.pool.n_units
+        caught, released = self._first_captures(codes)
+        starts = ((plain.first > 0) & released).any(1)
+
+        # Both are (state, trap, time, unit): at the start of an interval, and at its end.
+        present = np.zeros((states, 2, occasions, units), bool)
+        arrived = np.zeros((states, 2, occasions - 1, units), bool)
+        present[:, _SEEN] = starts
+        if frame.models_arrival:
+            present[:, _UNSEEN] = starts
+        for t in range(occasions - 1):
+            arrived[:, :, t] = (present[:, None, :, t] & possible.moves[:, :, None, t]).any(0)
+            present[:, _SEEN, t + 1] |= arrived[:, :, t].any(1) & possible.visible[:, t]
+            present[:, _UNSEEN, t + 1] |= arrived[:, :, t].any(1) & possible.missable[:, t]
+
+        if not frame.models_first_code:  # a first capture that is conditioned on matters only through what follows it
+            caught = released & possible.seen_later.any(0)
+        tells = possible.visible | possible.seen_later[:, 1:]
+        looked_for = arrived & self.pool.units.surveyed[1:]
+        return Built(
+            transition=present[:, None, :, :-1] & tells[:, None],
+            observation=np.broadcast_to(looked_for[:, None], (states, codes, *looked_for.shape[1:])),
+            first=np.broadcast_to(caught, (states, *caught.shape)),
+        )
+
+    def _used(self, spec: Spec, changes: Built, needed: Built, nodes: range) -> np.ndarray:
+        """The places of a parameter's grid that enter a needed entry of some matrix."""
+        intervals, units = self.pool.n_occasions - 1, self.pool.n_units
         if spec.at == "study":
             return np.ones((1, 1, units), bool)
-        used = np.zeros((len(nodes), 2, intervals + (spec.at == "occasion"), units), bool)
-        for change, need, target in zip(changes, needed, (used[:, :, -intervals:],) * 2 + (used[:, 1],), strict=True):
-            for k, node in enumerate(nodes if change.shape[-2] > 1 else ()):
-                here = change[..., node, :]
-                entries = here.reshape(*here.shape[:2], -1).any(2)
+        times = intervals + 1 if spec.at == "occasion" else intervals
+        used = np.zeros((len(nodes), 2, times, units), bool)
+        in_intervals, at_first_capture = used[:, :, -intervals:], used[:, _UNSEEN]
+        for changed, need, places in zip(changes, needed, (in_intervals, in_intervals, at_first_capture), strict=True):
+            if changed.shape[NODE] == 1:  # no parameter enters this matrix
+                continue
+            for row, node in enumerate(nodes):
+                moved = changed[..., node, :]
+                entries = _anywhere(moved)
                 if entries.any():
-                    target[k] |= (here[entries] & need[entries]).any(0)
-        if self.process.arrive is not None and spec.at == "occasion":
-            used[:, 1] = True
-        used = used.reshape(
-            *spec.sizes[: len(spec.sizes) - (spec.simplex == "state")],
-            *(1,) * (spec.simplex == "state"),
-            *used.shape[1:],
-        )
-        return used if "trap" in spec.formula.variables else np.asarray(used.any(-3, keepdims=True))
+                    places[row] |= (moved[entries] & need[entries]).any(0)
+        if self.process.frame.models_arrival and spec.at == "occasion":
+            used[:, _UNSEEN] = True
+        used = used.reshape(*_rows(spec), 2, times, units)
+        return used if "trap" in spec.formula.variables else np.asarray(used.any(GRID_TRAP, keepdims=True))
 
-    def _needed(self, move: np.ndarray, see: np.ndarray, first: np.ndarray) -> list[np.ndarray]:
-        """The entries of the three matrices that some possible history depends on."""
-        pool, states = self.pool, len(move)
-        count, units = pool.units.surveyed.shape
-        moves = np.broadcast_to((move > 0).any(2), (states, states, count - 1, move.shape[-1]))
-        surveyed = pool.units.surveyed[1:]
-        visible = (see > 0).any((1, 2)) & surveyed
-        missable = (see.sum(1) < 1 - 1e-9).any(1) | ~surveyed
 
-        # What can happen at first capture, (event, occasion, unit), and who is then at large.
-        caught, released = np.zeros((2, first.shape[1], count, units), bool)
-        event = pool.events[np.arange(len(pool.first)), pool.first] - 1
-        free = ~(pool.removed & (pool.last == pool.first))
-        caught[event, pool.first, pool.unit] = True
-        released[event[free], pool.first[free], pool.unit[free]] = True
-        population = self.process.arrive is not None
-        if self.process.joint or population:
-            caught[:], released[:] = caught.any(0) | population, released.any(0) | population
+def arbitrary(spec: Spec, rng: np.random.Generator) -> np.ndarray:
+    """Probabilities for each of a parameter's states, with nothing special about them."""
+    cells_in_row = spec.sizes[-1] if spec.simplex == "state" else 1
+    return rng.uniform(0.2, 0.45, (*spec.sizes, 1, 1, 1, 1)) / cells_in_row
 
-        seen_later = np.zeros((states, count, units), bool)
-        for t in reversed(range(count - 1)):
-            seen_later[:, t] = (moves[:, :, t] & (visible[:, t] | seen_later[:, t + 1])).any(1)
-        starts = ((first > 0) & released).any(1)
-        present, arrived = np.zeros((states, 2, count, units), bool), np.zeros((states, 2, count - 1, units), bool)
-        present[:, 0], present[:, 1] = starts, starts & population
-        for t in range(count - 1):
-            arrived[:, :, t] = (present[:, None, :, t] & moves[:, :, None, t]).any(0)
-            present[:, 0, t + 1] |= arrived[:, :, t].any(1) & visible[:, t]
-            present[:, 1, t + 1] |= arrived[:, :, t].any(1) & missable[:, t]
 
-        self._find_route(see, first, moves & (missable & seen_later[:, 1:]), seen_later)
-        if not self.process.joint:  # a first capture that is conditioned on matters only through what follows it
-            caught = released & seen_later.any(0)
-        return [
-            present[:, None, :, :-1] & (visible | seen_later[:, 1:])[:, None],
-            np.broadcast_to((arrived & surveyed)[:, None], (states, first.shape[1], *arrived.shape[1:])),
-            np.broadcast_to(caught, (states, *caught.shape)),
-        ]
+def _rows(spec: Spec) -> tuple[int, ...]:
+    """The sizes of a parameter's state axes, counting a row that sums to 1 as one."""
+    return (*spec.sizes[:-1], 1) if spec.simplex == "state" else spec.sizes
 
-    def _find_route(self, see: np.ndarray, first: np.ndarray, unseen: np.ndarray, seen_later: np.ndarray) -> None:
-        """`reveal` is set if every event shows its state, and `hidden` if, too, unseen animals have one way to go."""
-        shows = [any_to(array > 0, (0, 0) + (1,) * 3).reshape(array.shape[:2]) for array in (first[:, :, None], see)]
-        self.reveal = self.hidden = None
-        if all((each.sum(0) <= 1).all() for each in shows):
-            live = int(np.flatnonzero(seen_later.any((1, 2))).max(initial=0)) + 1
-            self.reveal = Reveal(np.append(0, shows[0].argmax(0)), np.append(0, shows[1].argmax(0)), live)
-            ways = unseen.any((2, 3))
-            self.hidden = ways.argmax(1) if (ways.sum(1) <= 1).all() else None
+
+def _anywhere(matrix: np.ndarray) -> np.ndarray:
+    """Which entries of a matrix are true at any place."""
+    return np.asarray(matrix.reshape(*matrix.shape[:2], -1).any(2))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from cmrjax._axes import GRID_TIME, GRID_TRAP, UNIT
 from cmrjax._errors import InputError
 from cmrjax.data.factors import Factor, Variable, as_factor, in_order, mapped
 from cmrjax.data.occasions import Occasions
@@ -26,13 +27,14 @@ class Calendar:
     """The occasions of every data set, as arrays (occasion, unit), with one column where all units agree."""
 
     def __init__(self, pool: Pool) -> None:
-        self.pool, self.count = pool, pool.events.shape[1]
+        self.pool, self.count = pool, pool.n_occasions
         self.sets = [data._occasions for data in pool.sets]
 
     def table(self, column: Callable[[Occasions], np.ndarray], length: int) -> np.ndarray:
         """A value per occasion or interval, with shorter studies padded by their last."""
-        columns = [np.asarray(column(each)) for each in self.sets]
-        return self._by_unit(np.stack([own[np.minimum(np.arange(length), len(own) - 1)] for own in columns], 1))
+        columns = [np.asarray(column(occasions)) for occasions in self.sets]
+        padded = [values[np.minimum(np.arange(length), len(values) - 1)] for values in columns]
+        return self._by_unit(np.stack(padded, 1))
 
     def _by_unit(self, table: np.ndarray) -> np.ndarray:
         alike = np.array_equal(table, np.broadcast_to(table[:, :1], table.shape), equal_nan=True)
@@ -40,45 +42,49 @@ class Calendar:
 
     @cached_property
     def intervals(self) -> np.ndarray:
-        return self.table(lambda own: own.intervals, self.count - 1)
+        return self.table(lambda occasions: occasions.intervals, self.count - 1)
 
     @cached_property
     def levels(self) -> tuple[str, ...]:
         """The labels of all the occasions."""
-        labels = tuple(dict.fromkeys(name for own in self.sets for name in own.labels))
+        labels = tuple(dict.fromkeys(name for occasions in self.sets for name in occasions.labels))
         return in_order(labels) if len(self.sets) > 1 and all(name.isdigit() for name in labels) else labels
 
     @cached_property
     def time(self) -> np.ndarray:
         place = {name: k for k, name in enumerate(self.levels)}
-        return self.table(lambda own: np.array([place[name] for name in own.labels]), self.count)
+        return self.table(lambda occasions: np.array([place[name] for name in occasions.labels]), self.count)
 
     @cached_property
     def elapsed(self) -> np.ndarray:
         """Time since the study began. A data set that begins later starts at its first label's place in the others."""
         clock: dict[str, float] = {}
-        for own in sorted(self.sets, key=lambda own: self.levels.index(own.labels[0])):
-            start, origin = own.labels[0], self.levels[0]
+        for occasions in sorted(self.sets, key=lambda occasions: self.levels.index(occasions.labels[0])):
+            start, origin = occasions.labels[0], self.levels[0]
             offset = clock.get(start, int(start) - int(origin) if start.isdigit() and origin.isdigit() else 0)
-            clock = dict(zip(own.labels, own.elapsed + offset, strict=True)) | clock
-        return self.table(lambda own: own.elapsed + clock[own.labels[0]], self.count)
+            clock = dict(zip(occasions.labels, occasions.elapsed + offset, strict=True)) | clock
+        return self.table(lambda occasions: occasions.elapsed + clock[occasions.labels[0]], self.count)
 
     @cached_property
     def live(self) -> np.ndarray:
         """Where there was a live survey."""
-        last = self.table(lambda own: own.live_dead & (np.arange(len(own.labels)) == len(own.labels) - 1), self.count)
+
+        def ends_pairs(occasions: Occasions) -> np.ndarray:
+            return np.append(np.zeros(len(occasions.intervals), bool), occasions.live_dead)
+
+        last = self.table(ends_pairs, self.count)
         surveyed = self.pool.units.surveyed
         return ~last if surveyed.all() else surveyed & ~last
 
     def covariate(self, name: str, spec: Spec) -> Variable:
         """A covariate of time by occasion. One given per interval belongs to its start, or for detection to its end."""
         columns = []
-        for number, own in enumerate(self.sets):
-            if name not in own.covariates:
+        for number, occasions in enumerate(self.sets):
+            if name not in occasions.covariates:
                 raise InputError(f"Data set {number + 1} has no time covariate {name!r}. Add it with time_covariates=.")
-            values = own.covariates[name]
-            shift = len(values) < len(own.labels) and spec.at != "interval"
-            columns.append(values.reindex(pd.RangeIndex(self.count) - int(shift)))
+            values = occasions.covariates[name]
+            belongs_to_end = len(values) < len(occasions.labels) and spec.at != "interval"
+            columns.append(values.reindex(pd.RangeIndex(self.count) - (1 if belongs_to_end else 0)))
         joined = join(columns, [self.count] * len(columns), name)
         return mapped(joined, lambda array: self._by_unit(array.reshape(-1, self.count).T))
 
@@ -99,15 +105,20 @@ class Variables(Mapping[str, Variable]):
 
     def __getitem__(self, name: str) -> Variable:
         if name not in self._found:
-            for position, axis in enumerate(self.spec.axes):
-                if name in axis:
-                    return Factor(self.along(position, np.arange(len(axis[name]))), axis[name])
-            if name == "trap":
-                return Factor(self.along(-3, np.arange(2)), TRAP)
-            self._found[name] = (
-                self._age(name) if name in ("age", "Age") else mapped(self._by_occasion(name), self.timed)
-            )
+            self._found[name] = self._compute(name)
         return self._found[name]
+
+    def _compute(self, name: str) -> Variable:
+        for position, axis in enumerate(self.spec.axes):
+            if name in axis:
+                return Factor(codes=self.along(position, np.arange(len(axis[name]))), levels=axis[name])
+        if name == "trap":
+            return Factor(codes=self.along(GRID_TRAP, np.arange(2)), levels=TRAP)
+        if name == "Age":
+            return self._age()
+        if name == "age":
+            return as_factor(self._age())
+        return mapped(self._by_occasion(name), self.timed)
 
     def along(self, axis: int, values: np.ndarray) -> np.ndarray:
         """A vector laid along one axis of the grid."""
@@ -115,59 +126,88 @@ class Variables(Mapping[str, Variable]):
 
     def timed(self, array: np.ndarray) -> np.ndarray:
         """An array (occasion or 1, unit) cut to this parameter's times, on its grid."""
-        if len(array) > 1:
-            array = array[{"interval": slice(-1), "recapture": slice(1, None)}.get(self.spec.at, slice(None))]
+        if len(array) > 1 and self.spec.at == "interval":
+            array = array[:-1]
+        elif len(array) > 1 and self.spec.at == "recapture":
+            array = array[1:]
         return array.reshape((1,) * (self.ndim - 2) + array.shape)
 
     def place(self, position: tuple[int, ...]) -> str:
         """Name a position of the grid."""
         *states, _, time, unit = position
         times = self.timed(self.calendar.time)
-        label = self.calendar.levels[times[..., min(time, times.shape[-2] - 1), min(unit, times.shape[-1] - 1)].item()]
-        axes = self.spec.axes[: len(self.spec.axes) - (self.spec.simplex == "state")]
-        named = [
-            f"{name} {levels[k]}" for axis, k in zip(axes, states, strict=False) for name, levels in [*axis.items()][:1]
-        ]
-        return f"in {self.calendar.pool.name(self.units.row[unit])} at " + ", ".join([f"occasion {label}", *named])
+        occasion = times[..., min(time, times.shape[GRID_TIME] - 1), min(unit, times.shape[UNIT] - 1)].item()
+        words = [f"occasion {self.calendar.levels[occasion]}"]
+        axes = self.spec.axes[:-1] if self.spec.simplex == "state" else self.spec.axes  # a row is named as a whole
+        for axis, state in zip(axes, states, strict=False):
+            variable = next(iter(axis))
+            words.append(f"{variable} {axis[variable][state]}")
+        return f"in {self.calendar.pool.name(self.units.row[unit])} at {', '.join(words)}"
 
-    def _age(self, name: str) -> Variable:
-        since = np.maximum(self.calendar.elapsed - self._by_occasion("Cohort"), 0)
-        age = self.timed((self.units.age + since).round(9))
-        if self.spec.ages:
-            age = np.where(np.isnan(own := self.along(0, np.array(self.spec.ages))), age, own)
-        return as_factor(age) if name == "age" else age
+    def _age(self) -> np.ndarray:
+        since_marking = np.maximum(self.calendar.elapsed - self._at_marking(self.calendar.elapsed), 0)
+        age = self.timed((self.units.age + since_marking).round(9))
+        if not self.spec.ages:
+            return age
+        of_state = self.along(0, np.array(self.spec.ages))
+        return np.where(np.isnan(of_state), age, of_state)
 
     def _by_occasion(self, name: str) -> Variable:
-        calendar, units = self.calendar, self.units
-        if name in ("time", "Time"):
-            return Factor(calendar.time, calendar.levels) if name == "time" else calendar.elapsed
-        if name == "period":
-            return as_factor(calendar.table(lambda own: np.cumsum(own.opens), calendar.count))
-        if name in ("cohort", "Cohort"):
-            began = pick(
-                (calendar.time if name == "cohort" else calendar.elapsed)[:, None],
-                units.cohort,
-                0,
-                np.arange(len(units.row)),
-            )
-            return Factor(began[None], calendar.levels) if name == "cohort" else began[None]
-        return units.covariates[name] if name in units.covariates else calendar.covariate(name, self.spec)
+        """A variable as (occasion or 1, unit or 1)."""
+        calendar = self.calendar
+        match name:
+            case "time":
+                return Factor(codes=calendar.time, levels=calendar.levels)
+            case "Time":
+                return calendar.elapsed
+            case "cohort":
+                return Factor(codes=self._at_marking(calendar.time), levels=calendar.levels)
+            case "Cohort":
+                return self._at_marking(calendar.elapsed)
+            case "period":
+                return as_factor(calendar.table(lambda occasions: np.cumsum(occasions.opens), calendar.count))
+        return self.units.covariates[name] if name in self.units.covariates else calendar.covariate(name, self.spec)
+
+    def _at_marking(self, by_occasion: np.ndarray) -> np.ndarray:
+        """An array (occasion, unit or 1) at each unit's first capture, as (1, unit)."""
+        return pick(by_occasion[:, None], time=self.units.cohort, node=0, unit=np.arange(len(self.units.row)))[None]
 
 
 def grid_of(spec: Spec, calendar: Calendar, weights: np.ndarray) -> Grid:
     """A parameter's grid with its structural values. Which places are used is not yet known."""
     variables = Variables(spec, calendar)
-    ones = (1,) * variables.ndim
-    known, default = np.full(ones, np.nan), None
-    if spec.simplex:
-        axis = spec.sum_axis or 0
-        cells = variables.along(axis, np.arange(calendar.count if spec.simplex == "time" else spec.sizes[-1]))
-        default = cells == (variables.along(axis - 1, np.arange(spec.sizes[-1])) if spec.stays else 0)
-        known = np.where(cells.size == 1, 1.0, known)
-    if spec.known is not None and not np.isnan(own := spec.known(variables)).all():
-        known = own
+    default = _reference_cells(spec, variables)
+    return Grid(
+        spec=spec,
+        variables=variables,
+        known=_structural_values(spec, variables, default),
+        used=np.ones((1,) * variables.ndim, bool),
+        default=default,
+        weights=weights,
+        place=variables.place,
+    )
+
+
+def _reference_cells(spec: Spec, variables: Variables) -> np.ndarray | None:
+    """In each row that sums to 1: the cell for staying, or else the first."""
+    if spec.sum_axis is None:
+        return None
+    length = variables.calendar.count if spec.simplex == "time" else spec.sizes[-1]
+    cell = variables.along(spec.sum_axis, np.arange(length))
+    origin = variables.along(spec.sum_axis - 1, np.arange(length)) if spec.stays else 0
+    return cell == origin
+
+
+def _structural_values(spec: Spec, variables: Variables, default: np.ndarray | None) -> np.ndarray:
+    """What the model and the surveys settle; NaN elsewhere."""
+    calendar = variables.calendar
+    row_of_one = default is not None and default.size == 1
+    known = np.full((1,) * variables.ndim, 1.0 if row_of_one else np.nan)
+    if spec.known is not None and not np.isnan(by_model := spec.known(variables)).all():
+        known = by_model
     if spec.detection and not (live := variables.timed(calendar.live)).all():
         known = np.where(live, known, 0)
-    if (calendar.intervals == 0).any() and (closed := default if spec.stays else spec.closed) is not None:
-        known = np.where(calendar.intervals == 0, closed, known)
-    return Grid(spec, variables, known, np.ones(ones, bool), default, weights, variables.place)
+    when_closed = default if spec.stays else spec.closed
+    if when_closed is not None and (calendar.intervals == 0).any():
+        known = np.where(calendar.intervals == 0, when_closed, known)
+    return known

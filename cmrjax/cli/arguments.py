@@ -8,15 +8,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import cmrjax
+from cmrjax import models
 from cmrjax._errors import InputError, unknown
 
-MODELS = {
-    "cjs": "CJS", "multistate": "Multistate", "recovery": "Recovery", "age-classes": "AgeClasses",
-    "trap-response": "TrapResponse", "temporary-emigration": "TemporaryEmigration", "recruitment": "Recruitment",
-    "live-dead": "LiveDead", "unknown-state": "UnknownState", "disease": "Disease", "mixture": "Mixture",
-    "memory": "Memory", "jolly-seber": "JollySeber",
-}  # fmt: skip
+# Multievent takes functions, which words cannot give.
+MODELS = {file.replace("_", "-"): name for name, file in models.FILES.items() if name != "Multievent"}
 _STUDY_KEYS = ("model", "fit_with", "scenarios", "replicates", "seed", "chains", "draws", "warmup", "device")
 
 
@@ -83,7 +79,7 @@ def model(name: Any, options: Mapping[str, Any]) -> Any:
     known = {key.replace("-", ""): kind for key, kind in MODELS.items()}
     if (key := re.sub(r"[-_ ]", "", str(name).lower())) not in known:
         raise unknown("model", name, MODELS)
-    kind = getattr(cmrjax, known[key])
+    kind = models.named(known[key])
     accepted = inspect.signature(kind).parameters
     for option in (option for option in options if option not in accepted):
         raise unknown("parameter or option", option, accepted, f" of {known[key]}")

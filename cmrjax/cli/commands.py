@@ -216,6 +216,9 @@ def _make(out: Path | None) -> None:
 
 def _finish(result: Any, out: Path | None) -> None:
     """Save first, so that nothing else can lose the fit; and print even if saving fails."""
+    from cmrjax.output import text
+    from cmrjax.results.result import findings_of
+
     is_fit = isinstance(result, cmr.Fit)
     try:
         if out is not None and is_fit:
@@ -223,7 +226,7 @@ def _finish(result: Any, out: Path | None) -> None:
         if out is not None:
             write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
     finally:
-        print(result._text(rows=None), flush=True)
+        print(text.of(findings_of(result), rows=None), flush=True)
     if out is not None and is_fit:
         result.report(out / "report.html")
 

@@ -1,7 +1,7 @@
 """Capture histories."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,10 @@ from cmrjax.data import writing
 from cmrjax.data.dataset import DataSet
 from cmrjax.data.events import UNSURVEYED, Events, by_row, encode, spelled
 from cmrjax.data.factors import label
+from cmrjax.data.marray import MArray
 from cmrjax.data.occasions import Occasions
 from cmrjax.data.reading import captures, cells, tables
 from cmrjax.data.reading.parsed import Options, Parsed
-
-if TYPE_CHECKING:
-    from cmrjax.data.marray import MArray
 
 
 class Histories(DataSet):
@@ -146,18 +144,17 @@ class Histories(DataSet):
 
     def to_frame(self) -> pd.DataFrame:
         """The data as an RMark table: `ch`, `freq`, `id` where animals have names, and the covariates."""
-        own = {"ch": spelled(self._events), "freq": self._freq} | ({} if self._ids is None else {"id": self._ids})
-        return pd.concat([pd.DataFrame(own), self._covariates], axis=1)
+        return writing.as_frame(self._rows())
 
-    def marray(self, *, recoveries: bool = False) -> "MArray":
+    def marray(self, *, recoveries: bool = False) -> MArray:
         """The single- or multistate m-array. With `recoveries`, that of marks and dead recoveries."""
-        from cmrjax.data.marray import MArray
-
-        return MArray._from_histories(self, recoveries)
+        if recoveries and (extra := ((self._events.array > 0).sum(1) > 2) & (self._freq != 0)).any():
+            raise InputError(f"{self._name(int(extra.argmax()))} holds more than a mark and a recovery.")
+        return MArray._from_events(self._events, self._freq, like=self, recoveries=recoveries)
 
     def write(self, path: PathLike, *, format: str | None = None) -> None:
         """Write MARK records (`format='mark'`, the default for `.inp`) or an RMark table (`'rmark'`)."""
-        writing.write(self, path, format)
+        writing.write(self._rows(), self._occasions, self._initial_age, path, format)
 
     def __len__(self) -> int:
         return round(float(np.abs(self._freq).sum()))
@@ -178,12 +175,17 @@ class Histories(DataSet):
         title = f"Histories: {len(self):,} animals in {len(weight):,} rows, {self.n_occasions} occasions"
         return self._describe(title, lines)
 
+    def _rows(self) -> writing.Rows:
+        return writing.Rows(events=self._events, freq=self._freq, covariates=self._covariates, ids=self._ids)
+
     def _name(self, row: int) -> str:
         """A row as a message names it."""
-        history = spelled(Events(self._events.array[row : row + 1], self.states))[0]
         line = [] if self._lines is None else [f"line {self._lines[row]}"]
         name = [] if self._ids is None or not self._ids[row] else [f"animal {self._ids[row]}"]
-        return f"{by_row(row)} ({', '.join([*line, *name, f'history {history}'])})"
+        return f"{by_row(row)} ({', '.join([*line, *name, f'history {self._spelled(row)}'])})"
+
+    def _spelled(self, row: int) -> str:
+        return spelled(Events(self._events.array[row : row + 1], self.states))[0]
 
     def _checked_freq(self, freq: Any) -> np.ndarray:
         rows = len(self._events.array)
@@ -205,3 +207,18 @@ class Histories(DataSet):
         keys += [[label(value) for value in self._covariates[name]] for name in sorted(self._covariates)]
         sums = pd.Series(self._freq).groupby([np.array(key) for key in keys]).sum().round(9)
         return dict(sums[sums != 0].items())
+
+
+class _Cells(Histories):
+    """The cells of an m-array as histories, named in messages by the m-array's rows."""
+
+    def _name(self, row: int) -> str:
+        assert self._lines is not None
+        return f"m-array row {self._lines[row]} (as a history, {self._spelled(row)})"
+
+
+def from_marray(marray: MArray) -> Histories:
+    """Histories with the same likelihood as an m-array."""
+    data = _Cells(marray._cells())
+    data._occasions, data._initial_age = marray._occasions, marray.initial_age
+    return data

@@ -13,7 +13,6 @@ from cmrjax.data import limits
 from cmrjax.data.dataset import DataSet
 from cmrjax.data.events import UNSURVEYED, Events, first_and_last
 from cmrjax.data.factors import label
-from cmrjax.data.histories import Histories
 from cmrjax.data.occasions import Occasions
 from cmrjax.data.reading.parsed import Parsed
 
@@ -98,21 +97,19 @@ class MArray(DataSet):
         return f"{self._describe(title, lines)}\n{self.to_frame().to_string(max_rows=40, max_cols=30)}"
 
     @classmethod
-    def _from_histories(cls, data: Histories, recoveries: bool) -> "MArray":
-        events, states = data._events.array, data.states
-        first, last = first_and_last(events)
-        freq = data.freq
-        if recoveries:
-            if (extra := ((events > 0).sum(1) > 2) & (freq != 0)).any():
-                raise InputError(f"{data._name(int(extra.argmax()))} holds more than a mark and a recovery.")
-            events, states, freq = np.minimum(events, 1), ("1",), np.where(last > first, -np.abs(freq), freq)
-        counts = tally(events, freq, len(states))
-        result = cls(counts, states=states, intervals=data.intervals)
-        result._occasions = replace(data._occasions, live_dead=False)
-        gaps = ((events == UNSURVEYED) & (np.arange(events.shape[1]) > first[:, None])).any()
-        result._traits = frozenset(["recoveries" if recoveries else "rereleases"] + ["gaps"] * bool(gaps))
-        if recoveries and not isinstance(data.initial_age, str):
-            result._initial_age = data.initial_age
+    def _from_events(cls, events: Events, freq: np.ndarray, like: DataSet, recoveries: bool) -> "MArray":
+        """The m-array of these histories, with the occasions of the data set that they are `like`."""
+        array, states = events
+        first, last = first_and_last(array)
+        traits = {"recoveries" if recoveries else "rereleases"}
+        if ((array == UNSURVEYED) & (np.arange(array.shape[1]) > first[:, None])).any():
+            traits.add("gaps")
+        if recoveries:  # an animal that is found is not released again
+            array, states, freq = np.minimum(array, 1), ("1",), np.where(last > first, -np.abs(freq), freq)
+        result = cls(tally(array, freq, len(states)), states=states, intervals=like.intervals)
+        result._occasions, result._traits = replace(like._occasions, live_dead=False), frozenset(traits)
+        if recoveries and not isinstance(like.initial_age, str):
+            result._initial_age = like.initial_age
         return result
 
     def _with_states(self, states: tuple[str, ...]) -> "MArray":
@@ -127,7 +124,7 @@ class MArray(DataSet):
             raise InputError(f"Give this m-array its states, as in MArray(counts, states={list(states)}).")
         return MArray(self._counts, states=states, covariates=self._covariates, initial_age=self._initial_age)
 
-    def _as_histories(self) -> Histories:
+    def _cells(self) -> Parsed:
         """Each cell as a history with the same likelihood: a release, then a removal at its next encounter."""
         size = len(self._states)
         row, column = np.nonzero(self._counts)
@@ -137,16 +134,7 @@ class MArray(DataSet):
         events[np.arange(len(row)), row // size] = row % size + 1
         events[again, column[again] // size + 1] = column[again] % size + 1
         freq = np.where(again, -1.0, 1.0) * self._counts[row, column]
-        data = _Cells(Parsed(Events(events, self._states), freq, self._covariates.iloc[row], lines=row + 1))
-        data._occasions, data._initial_age = copy.copy(self._occasions), self._initial_age
-        return data
-
-
-class _Cells(Histories):
-    """The cells of an m-array as histories, named in messages by the m-array's rows."""
-
-    def _name(self, row: int) -> str:
-        return "m-array row " + super()._name(row).split("(line ")[1].replace(", history", " (as a history,")
+        return Parsed(Events(events, self._states), freq=freq, covariates=self._covariates.iloc[row], lines=row + 1)
 
 
 def tally(events: np.ndarray, freq: np.ndarray, states: int) -> np.ndarray:

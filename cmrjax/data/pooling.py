@@ -44,6 +44,22 @@ class Pool:
     row: np.ndarray  # the first row with each history
     inverse: np.ndarray  # each row's history, or -1 where its frequency is 0
     units: Units
+    n_codes: int  # that the model knows
+
+    @property
+    def n_histories(self) -> int:
+        """The number of distinct histories."""
+        return len(self.weight)
+
+    @property
+    def n_occasions(self) -> int:
+        """The number of occasions in the longest data set."""
+        return int(self.events.shape[1])
+
+    @property
+    def n_units(self) -> int:
+        """The number of units."""
+        return len(self.units.row)
 
     def name(self, row: int) -> str:
         """A row as a message names it."""
@@ -103,7 +119,12 @@ def initial_ages(sets: Sequence[Histories]) -> np.ndarray:
 
 
 def pool(
-    sets: Sequence[Histories], events: np.ndarray, names: Sequence[str], ages: np.ndarray | None, whole: bool
+    sets: Sequence[Histories],
+    events: np.ndarray,
+    codes: int,
+    names: Sequence[str],
+    ages: np.ndarray | None,
+    whole: bool,
 ) -> Pool:
     """Pool `events` within units of equal covariates `names`, and of equal cohort and age if `ages` are given.
 
@@ -131,18 +152,26 @@ def pool(
     inverse = np.full(sum(len(data.freq) for data in sets), -1)
     inverse[rows] = history
     units = Units(
-        rows[leader],
-        dataset[leader],
-        ~gaps[leader].T,
-        None if ages is None else first[leader],
-        None if ages is None else ages[rows[leader]],
-        {name: mapped(values, lambda a: a[:, leader]) for name, values in covariates.items()},
+        row=rows[leader],
+        dataset=dataset[leader],
+        surveyed=~gaps[leader].T,
+        cohort=None if ages is None else first[leader],
+        age=None if ages is None else ages[rows[leader]],
+        covariates={name: mapped(values, lambda array: array[:, leader]) for name, values in covariates.items()},
     )
-    weight = np.bincount(history, np.abs(freq))
     return Pool(
-        tuple(sets), events[sample], weight, freq[sample] < 0, first[sample], last[sample], unit[sample], rows[sample],
-        inverse, units,
-    )  # fmt: skip
+        sets=tuple(sets),
+        events=events[sample],
+        weight=np.bincount(history, np.abs(freq)),
+        removed=freq[sample] < 0,
+        first=first[sample],
+        last=last[sample],
+        unit=unit[sample],
+        row=rows[sample],
+        inverse=inverse,
+        units=units,
+        n_codes=codes,
+    )
 
 
 def join(columns: Sequence[pd.Series | None], sizes: Sequence[int], name: str) -> Variable:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmrjax._arrays import Array, any_to, pytree, static, xp
+from cmrjax._axes import NODE, UNIT
 from cmrjax._errors import InputError, unknown
 from cmrjax.data import limits
 from cmrjax.data.factors import Factor
@@ -47,9 +48,9 @@ class Transform:
         for start, prior in self._regressions():
             intercept = None if prior.intercept is None else start + prior.intercept
             first = start + prior.scalars.size
-            for _, count in prior.effects:
-                found.append(Group(levels=range(first, first + count), intercept=intercept))
-                first += count
+            for levels in prior.effects:
+                found.append(Group(levels=range(first, first + levels.size), intercept=intercept))
+                first += levels.size
         return found
 
     def deviations(self, x: Array) -> list[Array]:
@@ -74,7 +75,7 @@ class Transform:
     def grids(self, values: Sequence[Array], nodes: Mapping[str, Array]) -> dict[str, Array]:
         """Each parameter on its grid; `nodes` has the standard normal values of those with a random effect of id."""
         parts = zip(self.names, self.fillers, values, strict=True)
-        return {name: filler(own, nodes.get(name)) for name, filler, own in parts}
+        return {name: filler(labelled, nodes.get(name)) for name, filler, labelled in parts}
 
 
 class Design:
@@ -90,29 +91,29 @@ class Design:
         priors: Mapping[str, Any],
         fixed: Mapping[str, float],
     ) -> None:
-        grids, self.constants = mark_used([completed(grid) for grid in grids]), dict[str, float]()
+        grids = mark_used([completed(grid) for grid in grids])
         self.reach = {grid.spec.name: grid.used for grid in grids}  # the places in use, fixed or not
-        # Values may also be given for states that these data happen never to reach.
-        wide = [replace(grid, used=any_to(grid.used, (1,) * len(grid.spec.axes))) for grid in grids]
-        differ = any((one.used != other.used).any() for one, other in zip(grids, wide, strict=True))
-        plain = [_layout(grid, {}, {}) for grid in wide] if fixed or differ else []
+        unfixed = _for_every_state(grids, needed=bool(fixed))
+        self.constants: dict[str, float] = {}
         if fixed:
-            grids, self.constants = fix(plain, fixed)
+            grids, self.constants = fix(unfixed, fixed)
             grids = mark_used(grids)
+
         self.layouts = [_layout(grid, priors, fixed) for grid in grids]
-        self.labels = tuple(name for layout in self.layouts for name in layout.labels)
+        self.labels = tuple(label for layout in self.layouts for label in layout.labels)
         self.kinds = dict(zip(self.labels, (kind for layout in self.layouts for kind in layout.kinds), strict=True))
-        self.constants |= {name: value for name, value in fixed.items() if name in self.labels}
+        self.constants |= {label: value for label, value in fixed.items() if label in self.labels}
         # Every label that each parameter would have with nothing fixed: the order in which a list of values is read.
-        self.every = {layout.name: cell_labels(layout) for layout in plain or self.layouts}
+        self.every = {layout.name: cell_labels(layout) for layout in unfixed or self.layouts}
         self._check_priors(priors, fixed)
+
         self.centre = np.concatenate([layout.centre for layout in self.layouts])
         self.spread = np.concatenate([layout.spread for layout in self.layouts])
         limits.check("parameters", len(self.centre), "Simplify the formulas.")
         self.transform = Transform(
-            tuple(layout.prior for layout in self.layouts),
-            tuple(layout.filler(layout.grid) for layout in self.layouts),
-            tuple(layout.name for layout in self.layouts),
+            priors=tuple(layout.prior for layout in self.layouts),
+            fillers=tuple(layout.filler(layout.grid) for layout in self.layouts),
+            names=tuple(layout.name for layout in self.layouts),
         )
 
     @property
@@ -140,20 +141,22 @@ class Design:
 
     def random_coordinates(self) -> np.ndarray:
         """Which coordinates are random effects of time or a group, or their standard deviations."""
-        return np.concatenate([np.arange(len(each.centre)) >= len(each.centre) - each.random for each in self.layouts])
+        sizes = [(len(layout.centre), layout.random) for layout in self.layouts]
+        return np.concatenate([np.arange(size) >= size - random for size, random in sizes])
 
     def labelled(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Every label's draws: the values, the cells that a regression on factors implies, and the constants."""
         found: dict[str, np.ndarray] = {}
-        for layout, own in zip(self.layouts, self.split(values), strict=True):
-            mine = dict(zip(layout.labels, own, strict=True))
+        for layout, rows in zip(self.layouts, self.split(values), strict=True):
+            draws = dict(zip(layout.labels, rows, strict=True))
             if isinstance(layout, Regression) and layout.cells is not None:
-                mine |= zip(layout.cells.labels(layout.name), _implied(layout, own), strict=True)
-            for name, value in self.constants.items():
-                if parameter_of(name) == layout.name:
-                    mine[name] = np.full(values.shape[1], value)
-            order = [name for name in mine if name not in self.every[layout.name]] + list(self.every[layout.name])
-            found |= {name: mine[name] for name in order if name in mine}
+                draws |= zip(cell_labels(layout), _implied(layout, rows), strict=True)
+            for label, value in self.constants.items():
+                if parameter_of(label) == layout.name:
+                    draws[label] = np.full(values.shape[1], value)
+            cells = self.every[layout.name]
+            order = [label for label in draws if label not in cells] + [label for label in cells if label in draws]
+            found |= {label: draws[label] for label in order}
         return found
 
     def _check_priors(self, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> None:
@@ -168,7 +171,7 @@ class Design:
 
 
 def parameter_of(label: str) -> str:
-    """The parameter that a label belongs to."""
+    """The parameter that a label belongs to. Users give labels as text, so this is the one place that reads one."""
     return label.split("[")[0].split(":")[0]
 
 
@@ -184,10 +187,21 @@ def _implied(layout: Regression, values: np.ndarray) -> np.ndarray:
     cells, first = np.unique(index.ravel(), return_index=True)
     place, step = np.unravel_index(first[cells >= 0], index.shape), max(1, 4_000_000 // index.size)
     blocks = []
-    for at in range(0, values.shape[1], step):
-        grid = filler(values[:, at : at + step], None).swapaxes(-1, -2)
-        blocks.append(np.broadcast_to(grid, index.shape + grid.shape[-1:])[place])
+    for start in range(0, values.shape[1], step):
+        grid = filler(values[:, start : start + step], None)
+        draws_last = np.broadcast_to(grid.swapaxes(UNIT, NODE), (*index.shape, grid.shape[NODE]))
+        blocks.append(draws_last[place])
     return np.concatenate(blocks, 1)
+
+
+def _for_every_state(grids: Sequence[Grid], needed: bool) -> list[Layout]:
+    """The layouts with nothing fixed, and with the states that these data happen never to reach.
+
+    Values may be given, and fixed, for those states too. Unless they are `needed` or differ, there are none.
+    """
+    wide = [replace(grid, used=any_to(grid.used, (1,) * len(grid.spec.axes))) for grid in grids]
+    differ = any((grid.used != wider.used).any() for grid, wider in zip(grids, wide, strict=True))
+    return [_layout(grid, priors={}, fixed={}) for grid in wide] if needed or differ else []
 
 
 def _layout(grid: Grid, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> Layout:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,42 +14,70 @@ from cmrjax.design.regression import simplex_variables
 from cmrjax.design.terms import Cells
 
 
-def fixable(layout: Layout) -> dict[str, tuple[Cells, int]]:
+class _Cell(NamedTuple):
+    """One of some cells."""
+
+    among: Cells
+    number: int
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.asarray(self.among.index == self.number)
+
+
+def fix(layouts: Sequence[Layout], fixed: Mapping[str, float]) -> tuple[list[Grid], dict[str, float]]:
+    """The grids with the fixed probabilities among their known values, and every label that this makes constant."""
+    fixable = [_fixable(layout) for layout in layouts]
+    _check_fixed(layouts, [label for cells in fixable for label in cells], fixed)
+    grids, constants = list[Grid](), dict[str, float]()
+    for layout, cells in zip(layouts, fixable, strict=True):
+        grids.append(_with_fixed(layout, cells, fixed))
+        if layout.name in fixed and layout.name not in cells and layout.cells is None:
+            constants[layout.name] = fixed[layout.name]
+        for label, cell in cells.items():
+            if cell.among is layout.cells or label in fixed:
+                constants |= _if_constant(label, cell, before=layout.grid, after=grids[-1])
+    return grids, constants
+
+
+def _fixable(layout: Layout) -> dict[str, _Cell]:
     """The cells that can be fixed. A move such as psi[A,C] can be, whatever else its formula holds."""
     catalogues = [] if layout.cells is None else [layout.cells]
     if layout.grid.spec.simplex == "state":
         factors = [layout.evaluator.factor(Expression(name), layout.grid) for name in simplex_variables(layout.grid)]
         catalogues.insert(0, Cells.of(factors, layout.grid.free_on(*(factor.codes for factor in factors))))
-    return {name: (cells, k) for cells in catalogues for k, name in enumerate(cells.labels(layout.name))}
+    return {
+        label: _Cell(among=cells, number=number)
+        for cells in catalogues
+        for number, label in enumerate(cells.labels(layout.name))
+    }
 
 
-def fix(layouts: Sequence[Layout], fixed: Mapping[str, float]) -> tuple[list[Grid], dict[str, float]]:
-    """The grids with the fixed probabilities among their known values, and every label that this makes constant."""
-    places = [fixable(layout) for layout in layouts]
-    scalars = {name: kind for each in layouts for name, kind in zip(each.labels, each.kinds, strict=True)}
-    valid = [name for name, kind in scalars.items() if kind != "effect"] + [name for each in places for name in each]
+def _check_fixed(layouts: Sequence[Layout], cells: list[str], fixed: Mapping[str, float]) -> None:
+    kinds = {label: kind for layout in layouts for label, kind in zip(layout.labels, layout.kinds, strict=True)}
+    valid = [label for label, kind in kinds.items() if kind != "effect"] + cells
     for name, value in fixed.items():
         if name not in valid and name not in (layout.name for layout in layouts):
             raise unknown("label", name, dict.fromkeys(valid), " in fixed")
-        check_value(name, scalars.get(name, "probability"), value)
-    grids, constants = list[Grid](), dict[str, float]()
-    for layout, place in zip(layouts, places, strict=True):
-        grid = layout.grid
-        known = grid.known
-        for name in (name for name in fixed if name in place):
-            known = np.where((place[name][0].index == place[name][1]) & np.isnan(grid.known), fixed[name], known)
-        if layout.name in fixed and layout.name not in place:
-            # For a movement matrix, one number is the probability of each move.
-            stay = grid.default if grid.spec.stays and grid.default is not None else np.False_
-            known = np.where(np.isnan(known) & ~stay, fixed[layout.name], known)
-            constants |= {} if layout.cells else {layout.name: fixed[layout.name]}
-        grids.append(completed(replace(grid, known=known)))
-        for name, (cells, k) in place.items():
-            if cells is layout.cells or name in fixed:
-                here = (cells.index == k) & grid.free_on(cells.index, grids[-1].known)
-                values = np.broadcast_to(grids[-1].known, here.shape)[here]
-                constants |= {name: float(values[0])} if (values == values[0]).all() else {}
-    return grids, constants
+        check_value(name, kinds.get(name, "probability"), value)
+
+
+def _with_fixed(layout: Layout, cells: Mapping[str, _Cell], fixed: Mapping[str, float]) -> Grid:
+    grid, known = layout.grid, layout.grid.known
+    for label in (label for label in fixed if label in cells):
+        known = np.where(cells[label].places & np.isnan(grid.known), fixed[label], known)
+    if layout.name in fixed and layout.name not in cells:
+        # For a movement matrix, one number is the probability of each move.
+        staying = grid.default if grid.spec.stays and grid.default is not None else np.False_
+        known = np.where(np.isnan(known) & ~staying, fixed[layout.name], known)
+    return completed(replace(grid, known=known))
+
+
+def _if_constant(label: str, cell: _Cell, before: Grid, after: Grid) -> dict[str, float]:
+    """The label with its value, if all its places have come to hold one."""
+    places = cell.places & before.free_on(cell.among.index, after.known)
+    values = np.broadcast_to(after.known, places.shape)[places]
+    return {label: float(values[0])} if (values == values[0]).all() else {}
 
 
 def check_value(name: str, kind: str, value: float | np.ndarray) -> None:

@@ -35,6 +35,7 @@ class Expression:
 
 
 Term = tuple[Expression, ...]
+INDIVIDUAL: Term = (Expression("id"),)
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ class _Parser:
         if not terms and not self.random:
             raise SyntaxError("it has no terms")
         components = [part for part in dict.fromkeys(self.named) if any(part in term for term in terms)]
-        return Formula(text, tuple(terms), tuple(dict.fromkeys(self.random)), tuple(components))
+        random = tuple(dict.fromkeys(self.random))
+        return Formula(text=text, terms=tuple(terms), random=random, components=tuple(components))
 
     def _hide(self, match: re.Match[str]) -> str:
         if match[0][0] in "0123456789.":
@@ -169,7 +171,7 @@ class _Parser:
                 function = self._name(placeholder)
                 if function not in (FUNCTIONS if top else ARITHMETIC):
                     raise unknown("function", function, FUNCTIONS if top else ARITHMETIC, " in a formula")
-                options = [(self._name(each.arg or ""), self._expression(each.value).number) for each in keywords]
+                options = [(self._name(word.arg or ""), self._expression(word.value).number) for word in keywords]
                 return _call(self._text(node), function, tuple(map(self._expression, arguments)), options)
         raise SyntaxError("a function takes variables, numbers and + - * / **")
 
@@ -195,24 +197,26 @@ def _call(text: str, function: str, arguments: tuple[Expression, ...], options: 
     numbers: list[Any] = [argument.number for argument in arguments[1:]]
     if not arguments or not arguments[0].variables or None in numbers or any(value is None for _, value in options):
         raise SyntaxError(f"{function}() takes a variable first, and then only numbers")
+    if function in ("bs", "ns"):
+        return Expression(
+            text=text, function=function, arguments=arguments[:1], options=_spline(function, numbers, options)
+        )
     if function == "bins":
-        if options or not numbers or any(a >= b for a, b in itertools.pairwise(numbers)):
+        if options or not numbers or any(start >= later for start, later in itertools.pairwise(numbers)):
             raise SyntaxError("bins() takes the start of each class in ascending order, as in bins(Age, 0, 1, 3)")
-    elif function in ("bs", "ns"):
-        allowed = ("df", "degree") if function == "bs" else ("df",)
-        given = dict(zip(allowed, numbers, strict=False)) | dict(options)
-        degree, df = given.get("degree", 3 if function == "bs" else 1), given.get("df", 4)
-        if (
-            set(given) - set(allowed)
-            or len(numbers) > 1
-            or degree not in range(1, 6)
-            or df not in range(int(degree), 101)
-        ):
-            raise SyntaxError(f"{function}() takes a whole df, from its degree to 100, as in {function}(mass, df=4)")
-        return Expression(text, function, arguments[:1], (("df", df), ("degree", degree)))
     elif numbers or options:
         raise SyntaxError(f"{function}() takes one argument")
-    return Expression(text, function, arguments)
+    return Expression(text=text, function=function, arguments=arguments)
+
+
+def _spline(function: str, numbers: list[float], options: list[Any]) -> tuple[tuple[str, float], ...]:
+    allowed = ("df", "degree") if function == "bs" else ("df",)
+    given = dict(zip(allowed, numbers, strict=False)) | dict(options)
+    degree, df = given.get("degree", 3 if function == "bs" else 1), given.get("df", 4)
+    understood = set(given) <= set(allowed) and len(numbers) <= 1
+    if not understood or degree not in range(1, 6) or df not in range(int(degree), 101):
+        raise SyntaxError(f"{function}() takes a whole df, from its degree to 100, as in {function}(mass, df=4)")
+    return (("df", df), ("degree", degree))
 
 
 def _distinct(terms: list[Term]) -> list[Term]:

@@ -2,22 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence, Set
+from typing import NamedTuple
 
 import numpy as np
 
 from cmrjax._arrays import Array, Gather, pytree, sigmoid, static, xp
+from cmrjax._axes import NODE, UNIT, with_node_axis
 from cmrjax.design.grid import Grid
 from cmrjax.design.priors import Prior
 from cmrjax.design.terms import Cells, Evaluator
 
 
-def _with_node(array: Array) -> Array:
-    return array[..., None, :]
-
-
 def _overlay(values: Array, known: Array | None) -> Array:
     """Put the known values, which are those not below 0, in their places."""
-    return values if known is None else xp(values, known).where(_with_node(known) >= 0, _with_node(known), values)
+    if known is None:
+        return values
+    known = with_node_axis(known)
+    return xp(values, known).where(known >= 0, known, values)
 
 
 def marked(known: np.ndarray) -> np.ndarray | None:
@@ -34,40 +35,74 @@ class Lookup:
 
     def __call__(self, values: Array, nodes: Array) -> Array:
         if self.gather is None:
-            return _with_node(self.known)
-        return _overlay(self.gather(values).swapaxes(-1, -2), self.known)
+            return with_node_axis(self.known)
+        return _overlay(self.gather(values).swapaxes(UNIT, NODE), self.known)
+
+
+class Shares(NamedTuple):
+    """What the multinomial logit needs to know of rows that sum to 1."""
+
+    has_predictor: Array  # all but the reference cell
+    mass: Array  # what the known cells leave for the rest of each row
 
 
 @pytree
 class Linear:
-    """A linear predictor, through the logit or the multinomial logit."""
+    """A linear predictor `eta`, through the logit or the multinomial logit.
+
+    eta = sum of coefficient * column + sd(id) * node + the effect of each grouping's level
+    """
 
     terms: tuple[Array, ...]  # each (column, *grid), on only the axes along which the term varies
-    effects: tuple[Gather, ...]
+    effects: tuple[Gather, ...]  # each grouping's level at each place
     known: Array | None
-    row: tuple[Array, Array] | None  # of a simplex: the cells that have a predictor, and each row's free mass
-    levels: tuple[int, ...] = static()
+    shares: Shares | None
+    levels: tuple[int, ...] = static()  # of each grouping
     individual: bool = static()  # the first standard deviation is that of (1 | id)
     sum_axis: int | None = static()
-    ndim: int = static()
+    ndim: int = static()  # of the grid
 
     def __call__(self, values: Array, nodes: Array) -> Array:
-        lib, at = xp(values, *self.terms), 0
-        column = values.reshape(len(values), *(1,) * (self.ndim - 1), -1, 1)
-        eta = lib.zeros_like(column[0])
-        for term in self.terms:
-            eta, at = eta + (column[at : at + len(term)] * _with_node(term)).sum(0), at + len(term)
+        eta = self._predictor(values, nodes)
+        return _overlay(sigmoid(eta) if self.shares is None else self._softmax(eta, self.shares), self.known)
+
+    def _predictor(self, values: Array, nodes: Array) -> Array:
+        by_draw = values.reshape(len(values), *(1,) * (self.ndim - 1), -1, 1)  # with the draws on the node axis
+        eta, label = xp(values, *self.terms).zeros_like(by_draw[0]), 0
+        for columns in self.terms:
+            eta = eta + (by_draw[label : label + len(columns)] * with_node_axis(columns)).sum(0)
+            label += len(columns)
         if self.individual:
-            eta, at = eta + column[at] * nodes[:, None], at + 1
-        at += len(self.effects)
-        for gather, levels in zip(self.effects, self.levels, strict=True):
-            eta, at = eta + gather(values[at : at + levels]).swapaxes(-1, -2), at + levels
-        if self.row is None:
-            return _overlay(sigmoid(eta), self.known)
-        weight = lib.exp(lib.clip(lib.where(_with_node(self.row[0]), eta, 0), -80, 80))
+            eta = eta + by_draw[label] * nodes[:, None]
+            label += 1
+        label += len(self.effects)  # the effects' values already hold their standard deviations
+        for level, count in zip(self.effects, self.levels, strict=True):
+            eta = eta + level(values[label : label + count]).swapaxes(UNIT, NODE)
+            label += count
+        return eta
+
+    def _softmax(self, eta: Array, shares: Shares) -> Array:
+        numpy = xp(eta)
+        weight = numpy.exp(numpy.clip(numpy.where(with_node_axis(shares.has_predictor), eta, 0), -80, 80))
         if self.known is not None:
-            weight = lib.where(_with_node(self.known) >= 0, 1e-35, weight)
-        return _overlay(weight / weight.sum(self.sum_axis, keepdims=True) * _with_node(self.row[1]), self.known)
+            weight = numpy.where(with_node_axis(self.known) >= 0, 1e-35, weight)
+        return weight / weight.sum(self.sum_axis, keepdims=True) * with_node_axis(shares.mass)
+
+
+class RandomEffect(NamedTuple):
+    """A random intercept of time or of groups: what it is of, and its labels."""
+
+    grouping: str
+    sd: str
+    labels: tuple[str, ...]
+
+
+class Row(NamedTuple):
+    """Labels whose values, each counted so many times, must sum to `mass`."""
+
+    positions: np.ndarray
+    counts: np.ndarray
+    mass: float
 
 
 Filler = Lookup | Linear
@@ -87,7 +122,8 @@ class Layout(ABC):
     centre: np.ndarray = np.zeros(0)
     spread: np.ndarray = np.zeros(0)
     individual: bool = False  # it has (1 | id)
-    random: int = 0  # the number of its last coordinates that belong to other random effects
+    random_effects: tuple[RandomEffect, ...] = ()  # the others
+    random: int = 0  # the number of its last coordinates that belong to those
 
     def __init__(self, grid: Grid, evaluator: Evaluator) -> None:
         self.grid, self.evaluator, self.name = grid, evaluator, grid.spec.name
@@ -96,8 +132,8 @@ class Layout(ABC):
     def filler(self, grid: Grid) -> Filler:
         """The map from this layout's values to a grid: its own, or one of new covariate values."""
 
-    def rows(self) -> Sequence[tuple[np.ndarray, np.ndarray, float]]:
-        """Sums that the values must keep: the labels' positions, their multiplicities, and the total."""
+    def rows(self) -> Sequence[Row]:
+        """Sums that the values must keep."""
         return ()
 
     def steepness(self, covariates: Set[str]) -> np.ndarray:
@@ -112,7 +148,7 @@ class Constant(Layout):
     """A parameter with nothing left to estimate."""
 
     def filler(self, grid: Grid) -> Filler:
-        return Lookup(None, np.where(np.isnan(grid.known), placeholder(grid), grid.known))
+        return Lookup(gather=None, known=np.where(np.isnan(grid.known), placeholder(grid), grid.known))
 
 
 def placeholder(grid: Grid) -> np.ndarray:

@@ -33,33 +33,52 @@ class Custom:
     mask: Array
     low: Array
     high: Array
-    bounded: tuple[bool, bool] = static()
+    has_low: bool = static()
+    has_high: bool = static()
     on_logit: bool = static()
+
+    @classmethod
+    def of(cls, slot: Slot, coordinates: int) -> "Custom":
+        """A slot's prior, as yet on none of the coordinates."""
+        low, high = _support(slot)
+        return cls(
+            distribution=jax.tree.map(lambda leaf: np.asarray(leaf, float), slot.prior),
+            mask=np.zeros((coordinates, 1), bool),
+            low=np.array(low),
+            high=np.array(high),
+            has_low=bool(np.isfinite(low)),
+            has_high=bool(np.isfinite(high)),
+            on_logit=slot.kind == "logit",
+        )
 
     def value(self, x: Array) -> tuple[Array, Array]:
         """The value, and the log of the map's derivative."""
-        lib = xp(x, self.low)
-        if all(self.bounded):
+        numpy = xp(x, self.low)
+        if self.has_low and self.has_high:
             share = sigmoid(x)
-            return self.low + (self.high - self.low) * share, 2 * lib.log(share) - x
-        if any(self.bounded):
-            return self.low + lib.exp(x) if self.bounded[0] else self.high - lib.exp(x), x
+            return self.low + (self.high - self.low) * share, 2 * numpy.log(share) - x
+        if self.has_low:
+            return self.low + numpy.exp(x), x
+        if self.has_high:
+            return self.high - numpy.exp(x), x
         return x, 0 * x
 
     def coordinate(self, value: np.ndarray) -> np.ndarray:
         """The inverse of `value`."""
-        if all(self.bounded):
+        if self.has_low and self.has_high:
             return logit(np.clip((value - self.low) / (self.high - self.low), 1e-15, 1 - 1e-15))
-        return np.log(abs(value - (self.low if self.bounded[0] else self.high))) if any(self.bounded) else value
+        if self.has_low or self.has_high:
+            return np.log(abs(value - (self.low if self.has_low else self.high)))
+        return value
 
 
 @pytree
 class Scalars:
     """Independent priors. Beta and normal ones are plain arrays, so that changing them compiles nothing."""
 
-    a: Array
+    a: Array  # this and the next are the shapes of a Beta on sigmoid(x); 0 where there is none
     b: Array
-    precision: Array | None
+    precision: Array | None  # of a normal on x; None for all 0
     width: Array | None  # the value is width * sigmoid(x), or x where width is 0; None for all 1
     custom: tuple[Custom, ...]
 
@@ -68,24 +87,22 @@ class Scalars:
         """Check the users' priors, and fill in the defaults."""
         a, b, precision, width = np.zeros((4, len(slots), 1))
         custom: dict[tuple[int, str], Custom] = {}
-        for k, (name, kind, prior) in enumerate(slots):
-            width[k] = {"probability": 1, "sd": LARGEST_SD}.get(kind, 0)
-            if prior is None:
-                a[k] = b[k] = kind != "slope"
-                precision[k] = (kind == "slope") / SLOPE_SD**2
-                continue
-            low, high = _support(name, kind, prior)
-            if kind in ("probability", "logit") and (shape := beta_shape(prior)):
+        for k, slot in enumerate(slots):
+            width[k] = {"probability": 1, "sd": LARGEST_SD}.get(slot.kind, 0)
+            if slot.prior is None and slot.kind == "slope":
+                precision[k] = 1 / SLOPE_SD**2
+            elif slot.prior is None:
+                a[k] = b[k] = 1
+            elif slot.kind in ("probability", "logit") and (shape := beta_shape(slot.prior)):
                 a[k], b[k] = shape
-                continue
-            bounded = (bool(np.isfinite(low)), bool(np.isfinite(high)))
-            plain = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
-            entry = Custom(
-                plain, np.zeros((len(slots), 1), bool), np.array(low), np.array(high), bounded, kind == "logit"
-            )
-            custom.setdefault((id(prior), kind), entry).mask[k] = True
+            else:  # slots that share a distribution are evaluated together
+                custom.setdefault((id(slot.prior), slot.kind), Custom.of(slot, len(slots))).mask[k] = True
         return cls(
-            a, b, precision if precision.any() else None, None if (width == 1).all() else width, (*custom.values(),)
+            a=a,
+            b=b,
+            precision=precision if precision.any() else None,
+            width=None if (width == 1).all() else width,
+            custom=tuple(custom.values()),
         )
 
     @property
@@ -93,27 +110,31 @@ class Scalars:
         return len(self.a)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        lib, share = xp(x, self.a), sigmoid(x)
-        values = share if self.width is None else lib.where(self.width > 0, self.width * share, x)
-        inner = share if self.width is None else sigmoid(lib.where(self.a > 0, x, 0))
-        density = (self.a + self.b) * lib.log(inner) - self.b * x
+        numpy, share = xp(x, self.a), sigmoid(x)
+        values = share
+        if self.width is not None:
+            values = numpy.where(self.width > 0, self.width * share, x)
+            share = sigmoid(numpy.where(self.a > 0, x, 0))  # so that a large slope cannot make log(0)
+        density = (self.a + self.b) * numpy.log(share) - self.b * x  # share^a * (1 - share)^b
         if self.precision is not None:
             density = density - 0.5 * self.precision * x**2
-        for each in self.custom:
-            value, stretch = each.value(lib.where(each.mask, x, 0))
-            values = lib.where(each.mask, logit(value) if each.on_logit else value, values)
-            if lib is not np:  # only the sampler needs the density, and NumPyro would compile it op by op
-                density = density + lib.where(each.mask, each.distribution.log_prob(value) + stretch, 0)
+        for custom in self.custom:
+            value, stretch = custom.value(numpy.where(custom.mask, x, 0))
+            values = numpy.where(custom.mask, logit(value) if custom.on_logit else value, values)
+            if numpy is not np:  # only the sampler needs the density, and NumPyro would compile it op by op
+                density = density + numpy.where(custom.mask, custom.distribution.log_prob(value) + stretch, 0)
         return values, density.sum(0)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shape = (self.size, count)
-        one, other = (rng.gamma(np.where(each > 0, each, 1), size=shape) for each in (self.a, self.b))
-        x = np.where(self.a > 0, np.log(one + 1e-300) - np.log(other + 1e-300), rng.normal(0, SLOPE_SD, shape))
-        for each in self.custom:
+        # The logit of a Beta is the log ratio of two gammas.
+        above = rng.gamma(np.where(self.a > 0, self.a, 1), size=shape) + 1e-300
+        below = rng.gamma(np.where(self.b > 0, self.b, 1), size=shape) + 1e-300
+        x = np.where(self.a > 0, np.log(above) - np.log(below), rng.normal(0, SLOPE_SD, shape))
+        for custom in self.custom:
             with jax.enable_x64(True):
-                sample = np.asarray(each.distribution.sample(jax.random.key(rng.integers(2**31)), shape))
-            x = np.where(each.mask, each.coordinate(sample), x)
+                sample = np.asarray(custom.distribution.sample(jax.random.key(rng.integers(2**31)), shape))
+            x = np.where(custom.mask, custom.coordinate(sample), x)
         return x
 
 
@@ -129,14 +150,14 @@ class Simplexes:
     size: int = static()
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        lib, rest = xp(x, self.alpha), self.logits(x)
-        eta = lib.concatenate([lib.zeros_like(rest[:, :1]), rest], 1)
-        weight = lib.where(self.alpha > 0, lib.exp(eta if lib is not np else np.clip(eta, -700, 700)), 0)
+        numpy, rest = xp(x, self.alpha), self.logits(x)
+        eta = numpy.concatenate([numpy.zeros_like(rest[:, :1]), rest], 1)
+        weight = numpy.where(self.alpha > 0, numpy.exp(eta if numpy is not np else np.clip(eta, -700, 700)), 0)
         total = weight.sum(1, keepdims=True)
         share = weight / total
-        density = (self.alpha * eta).sum((0, 1)) - (self.alpha.sum(1, keepdims=True) * lib.log(total)).sum((0, 1))
+        density = (self.alpha * eta).sum((0, 1)) - (self.alpha.sum(1, keepdims=True) * numpy.log(total)).sum((0, 1))
         if self.tilt is not None:
-            density = density + (self.tilt * lib.log1p(-lib.where(self.tilt != 0, share, 0))).sum((0, 1))
+            density = density + (self.tilt * numpy.log1p(-numpy.where(self.tilt != 0, share, 0))).sum((0, 1))
         return self.cells(share.reshape(-1, x.shape[1])) * self.scale, density
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -148,6 +169,13 @@ class Simplexes:
         return np.log(weight[:, 1:] / weight[:, :1])[self.alpha[:, 1:, 0] > 0]
 
 
+class Levels(NamedTuple):
+    """One grouping's random effects."""
+
+    sd: int  # the row of their standard deviation among the values
+    size: int
+
+
 @pytree
 class Coefficients:
     """A regression: coefficients per original unit, then standard deviations, then non-centred random effects."""
@@ -155,27 +183,28 @@ class Coefficients:
     scalars: Scalars
     matrix: Array  # from the standardised values to the reported ones
     offset: Array  # fixed values
-    effects: tuple[tuple[int, int], ...] = static()  # for each grouping: the row of its sd, and its number of levels
+    effects: tuple[Levels, ...] = static()
     intercept: int | None = static()  # its coordinate, if it has one
 
     @property
     def size(self) -> int:
-        return self.scalars.size + sum(levels for _, levels in self.effects)
+        return self.scalars.size + sum(levels.size for levels in self.effects)
 
     def deviations(self, x: Array) -> list[Array]:
         """Each grouping's standard deviation."""
         standard, _ = self.scalars(x[: self.scalars.size])
-        return [(self.matrix[row, :, None] * standard).sum(0) + self.offset[row] for row, _ in self.effects]
+        return [(self.matrix[levels.sd, :, None] * standard).sum(0) + self.offset[levels.sd] for levels in self.effects]
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        lib, at = xp(x, self.matrix), self.scalars.size
-        standard, density = self.scalars(x[:at])
-        parts = [(self.matrix[..., None] * standard).sum(1) + self.offset]
-        for row, levels in self.effects:
-            z, at = x[at : at + levels], at + levels
-            parts.append(z * parts[0][row])
+        start = self.scalars.size
+        standard, density = self.scalars(x[:start])
+        reported, effects = (self.matrix[..., None] * standard).sum(1) + self.offset, []
+        for levels in self.effects:
+            z = x[start : start + levels.size]
+            effects.append(z * reported[levels.sd])
             density = density - 0.5 * (z**2).sum(0)
-        return lib.concatenate(parts), density
+            start += levels.size
+        return xp(x, self.matrix).concatenate([reported, *effects]), density
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.concatenate([self.scalars.draw(rng, count), rng.normal(size=(self.size - self.scalars.size, count))])
@@ -194,25 +223,27 @@ class Ascending:
         return self.inner.size
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        lib, stretch, level = xp(x), 0.0, 0.0
+        numpy, stretch, level = xp(x), 0.0, 0.0
         for position, k in enumerate(self.chain):
             if position or self.positive:
-                level, stretch = level + lib.logaddexp(0, x[k]), stretch - lib.logaddexp(0, -x[k])
+                level, stretch = level + numpy.logaddexp(0, x[k]), stretch - numpy.logaddexp(0, -x[k])
             else:
                 level = x[k]
-            x = lib.where(np.arange(self.size)[:, None] == k, level, x)
+            x = numpy.where(np.arange(self.size)[:, None] == k, level, x)
         values, density = self.inner(x)
         return values, density + stretch
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         chain, kept = list(self.chain), np.zeros((self.size, 0))
+        first_step = 0 if self.positive else 1
         while kept.shape[1] < count:
             x = self.inner.draw(rng, max(count, 100))
             if len(chain) > 4:  # rejection would take too long; sorting is exact when the classes share a prior
                 x[chain] = np.sort(abs(x[chain]) if self.positive else x[chain], 0)
-            steps = np.diff(x[chain], axis=0, prepend=0)[int(not self.positive) :]
-            x, steps = x[:, (steps > 0).all(0)], steps[:, (steps > 0).all(0)]
-            x[chain[int(not self.positive) :]] = np.log(np.expm1(np.minimum(steps, 700)))
+            steps = np.diff(x[chain], axis=0, prepend=0)[first_step:]
+            ascends = (steps > 0).all(0)
+            x = x[:, ascends]
+            x[chain[first_step:]] = np.log(np.expm1(np.minimum(steps[:, ascends], 700)))
             kept = np.concatenate([kept, x], 1)
         return kept[:, :count]
 
@@ -247,13 +278,12 @@ def check_distributions(priors: Mapping[str, Any]) -> None:
                 raise InputError(f"The prior for {name} has {argument}={value}, which is not valid.")
 
 
-def _support(name: str, kind: str, prior: Any) -> tuple[float, float]:
+def _support(slot: Slot) -> tuple[float, float]:
+    name, kind, prior = slot
     if prior.batch_shape or prior.event_shape:
         raise InputError(f"The prior for {name} must be for one number. Give each label its own prior.")
-    low, high = (
-        float(getattr(prior.support, "lower_bound", -np.inf)),
-        float(getattr(prior.support, "upper_bound", np.inf)),
-    )
+    low = float(getattr(prior.support, "lower_bound", -np.inf))
+    high = float(getattr(prior.support, "upper_bound", np.inf))
     least, most = {"slope": (-np.inf, np.inf), "sd": (0, np.inf)}.get(kind, (0, 1))
     if not least <= low < high <= most:
         example = "HalfNormal(1)" if kind == "sd" else "Beta(2, 2) or TruncatedNormal(0.5, 0.1, low=0, high=1)"

@@ -1,9 +1,11 @@
-"""Formulas as regressions on the link scale: additive factors, slopes, splines and random intercepts."""
+"""Formulas as regressions on the link scale: additive factors, slopes, splines and random intercepts.
+
+A regression's labels are its coefficients, then its standard deviations (that of id first), then its random effects.
+"""
 
 import itertools
-import math
 from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,24 +14,15 @@ from cmrjax._arrays import Gather
 from cmrjax._errors import InputError
 from cmrjax.data import limits
 from cmrjax.data.factors import Factor
-from cmrjax.design.formulas import Expression, Term, term_name
+from cmrjax.design.columns import Column, choices_in, expand, independent
+from cmrjax.design.formulas import INDIVIDUAL, Expression, Term, term_name
 from cmrjax.design.grid import Grid
-from cmrjax.design.layout import Filler, Layout, Linear, marked
-from cmrjax.design.priors import Ascending, Coefficients, Scalars, Slot
-from cmrjax.design.terms import Cells, Evaluator, moments
+from cmrjax.design.layout import Filler, Layout, Linear, RandomEffect, Shares, marked
+from cmrjax.design.priors import Ascending, Coefficients, Levels, Scalars, Slot
+from cmrjax.design.terms import Cells, Evaluator
 
-_INDIVIDUAL = (Expression("id"),)
-
-
-@dataclass(frozen=True)
-class _Column:
-    """One level or basis function of each part of a term: `indicator * number` on the grid."""
-
-    term: Term
-    choice: tuple[int, ...]
-    name: str
-    indicator: np.ndarray
-    number: np.ndarray | None
+_STATE = Expression("state")
+_SMALL_SD = -2.0  # the logit around which a standard deviation starts, under its default prior
 
 
 class Regression(Layout):
@@ -37,48 +30,44 @@ class Regression(Layout):
 
     def __init__(self, grid: Grid, evaluator: Evaluator, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> None:
         super().__init__(grid, evaluator)
-        formula = grid.spec.formula
-        # A simplex's reference cells have no predictor, so they tell nothing about which columns are needed.
-        self._active = grid if grid.default is None else _without_reference(grid)
-        self._columns = self._independent([column for term in formula.terms for column in self._expand(term, grid)])
-        self._groupings = {term: self._cells(term, self._active) for term in formula.random if term != _INDIVIDUAL}
-        self.individual = _INDIVIDUAL in formula.random
-        terms = [*[_INDIVIDUAL] * self.individual, *self._groupings]
-        coefficients = [f"{self.name}:{column.name}" for column in self._columns]
-        sds = [f"{self.name}:sd({term_name(term)})" for term in terms]
-        effects = [
-            name for term, own in self._groupings.items() for name in own.labels(f"{self.name}:re({term_name(term)})")
+        formula, active = grid.spec.formula, _with_predictor(grid)
+        every_column = [
+            column
+            for term in formula.terms
+            for column in expand(term, choices_in(term, evaluator, active), evaluator, grid)
         ]
+        self._columns, self._to_raw = independent(every_column, active)
+        self._groupings = {term: self._cells(term, active) for term in formula.random if term != INDIVIDUAL}
+        self.individual = INDIVIDUAL in formula.random
+        self.random_effects = tuple(self._random_effect(term, cells) for term, cells in self._groupings.items())
+
+        coefficients = [f"{self.name}:{column.name}" for column in self._columns]
+        sds = [f"{self.name}:sd(id)"] if self.individual else []
+        sds += [effect.sd for effect in self.random_effects]
+        effects = [label for effect in self.random_effects for label in effect.labels]
         self.labels = (*coefficients, *sds, *effects)
-        limits.check("parameters", len(self.labels), f"Simplify the formula for {self.name}.")
         self.kinds = ("coefficient",) * len(coefficients) + ("sd",) * len(sds) + ("effect",) * len(effects)
+        limits.check("parameters", len(self.labels), f"Simplify the formula for {self.name}.")
         self._set_prior(coefficients + sds, priors, fixed)
-        parts = [evaluator.component(part, grid) for part in formula.components]
-        if not formula.random and all(isinstance(part, Factor) for part in parts):
-            own = [] if grid.default is None else [Expression(name) for name in simplex_variables(grid)]
-            self.cells = self._cells(tuple(dict.fromkeys([*formula.components, *own])), grid, grid.known)
+        self.cells = self._implied_cells()
 
     def filler(self, grid: Grid) -> Filler:
         terms = []
-        for term, columns in itertools.groupby(self._columns, lambda column: column.term):
-            own = list(columns)
-            own = own if grid is self.grid else self._expand(term, grid, [each.choice for each in own])
-            terms.append(np.stack([each.indicator * (1.0 if each.number is None else each.number) for each in own]))
-        effects = []
-        for term, cells in self._groupings.items():
-            index = cells.find([self.evaluator.factor(part, grid) for part in term], grid.used.ndim)
-            if (
-                grid is not self.grid
-                and ((index < 0) & (grid.free if grid.default is None else _without_reference(grid).free)).any()
-            ):
-                raise InputError(f"The data hold nothing on that level of {term_name(term)}, so it has no estimate.")
-            effects.append(Gather.of(index, len(cells.names)))
-        row = None if grid.default is None else (~grid.reference(), grid.mass())
-        levels = tuple(len(cells.names) for cells in self._groupings.values())
+        for term, group in itertools.groupby(self._columns, lambda column: column.term):
+            columns = list(group)
+            if grid is not self.grid:
+                columns = expand(term, [column.choice for column in columns], self.evaluator, grid)
+            terms.append(np.stack([column.values for column in columns]))
         return Linear(
-            tuple(terms), tuple(effects), marked(grid.known), row, levels, self.individual, grid.spec.sum_axis,
-            grid.used.ndim,
-        )  # fmt: skip
+            terms=tuple(terms),
+            effects=tuple(self._levels_on(grid, term, cells) for term, cells in self._groupings.items()),
+            known=marked(grid.known),
+            shares=None if grid.default is None else Shares(has_predictor=~grid.reference(), mass=grid.mass()),
+            levels=tuple(len(effect.labels) for effect in self.random_effects),
+            individual=self.individual,
+            sum_axis=grid.spec.sum_axis,
+            ndim=grid.used.ndim,
+        )
 
     def steepness(self, covariates: Set[str]) -> np.ndarray:
         ranks = np.zeros(len(self.labels))
@@ -91,133 +80,94 @@ class Regression(Layout):
             ranks[0] = 1
         return ranks
 
+    def _random_effect(self, term: Term, cells: Cells) -> RandomEffect:
+        grouping = term_name(term)
+        return RandomEffect(
+            grouping=grouping, sd=f"{self.name}:sd({grouping})", labels=cells.labels(f"{self.name}:re({grouping})")
+        )
+
+    def _levels_on(self, grid: Grid, term: Term, cells: Cells) -> Gather:
+        level = cells.find([self.evaluator.factor(part, grid) for part in term], grid.used.ndim)
+        if grid is not self.grid and ((level < 0) & _with_predictor(grid).free).any():
+            raise InputError(f"The data hold nothing on that level of {term_name(term)}, so it has no estimate.")
+        return Gather.of(level, len(cells.names))
+
     def _cells(self, term: Term, grid: Grid, *also: np.ndarray) -> Cells:
         factors = [self.evaluator.factor(part, grid) for part in term]
         return Cells.of(factors, grid.free_on(*(factor.codes for factor in factors), *also))
 
-    def _expand(self, term: Term, grid: Grid, choices: Any = None) -> list[_Column]:
-        parts = [self.evaluator.component(part, grid) for part in term]
-        arrays = [part.codes if isinstance(part, Factor) else part[0] for part in parts]
-        if choices is None:
-            options = [
-                np.unique(part.codes[self._active.free_on(part.codes)]).tolist()
-                if isinstance(part, Factor)
-                else range(len(part))
-                for part in parts
-            ]
-            count, advice = math.prod(map(len, options)), f"Simplify the formula for {self.name}."
-            limits.check("parameters", count, advice)
-            limits.check(
-                "design cells", count * math.prod(np.broadcast_shapes((1,), *(a.shape for a in arrays))), advice
-            )
-            choices = itertools.product(*options)
-        columns = []
-        for choice in choices:
-            indicator, number, names = np.ones((1,) * grid.used.ndim, bool), None, []
-            for expression, part, k in zip(term, parts, choice, strict=True):
-                if isinstance(part, Factor):
-                    indicator = indicator & (part.codes == k)
-                    names.append(f"{expression.text}[{part.levels[k]}]")
-                else:
-                    number = np.where(np.isfinite(part[k]), part[k], 0) * (1 if number is None else number)
-                    names.append(expression.text + (f"[{k + 1}]" if len(part) > 1 else ""))
-            columns.append(_Column(term, tuple(choice), ":".join(names) or "Intercept", indicator, number))
-        return columns
-
-    def _independent(self, columns: list[_Column]) -> list[_Column]:
-        """Drop each column that earlier ones determine, and find the map from standardised to raw coefficients.
-
-        A term's columns are tried last to first, so that it is the first level that drops out.
-        """
-        self._raw = np.zeros((0, 0))
-        if not columns:
-            return []
-        columns.sort(key=lambda column: column.number is not None)
-        free = self._active.free_on(*(a for each in columns for a in (each.indicator, each.number) if a is not None))
-        limits.check("design cells", len(columns) * free.sum(), f"Simplify the formula for {self.name}.")
-        standard, raw = np.zeros((len(columns), free.sum())), np.eye(len(columns))
-        plain = sum(column.number is None for column in columns)
-        order = [
-            k for _, own in itertools.groupby(range(len(columns)), lambda k: columns[k].term) for k in list(own)[::-1]
-        ]
-        basis, kept = np.zeros_like(standard), list[int]()
-        for k in order:
-            standard[k] = np.broadcast_to(columns[k].indicator, free.shape)[free]
-            if (number := columns[k].number) is not None:
-                mean, sd = moments(number, self._active)
-                # Centre the number only where the factors' columns can take up the shift.
-                factors = [j for j in kept if j < plain]
-                shift = np.linalg.lstsq(standard[factors].T, standard[k])[0].round(10)
-                if not np.allclose(shift @ standard[factors], standard[k], atol=1e-7):
-                    mean, sd = 0.0, float(np.hypot(mean, sd))
-                mean, sd = (mean, sd) if sd > 1e-12 * abs(mean) else (0.0, abs(mean) or 1.0)
-                standard[k] *= (np.broadcast_to(number, free.shape)[free] - mean) / sd
-                raw[k, k], raw[factors, k] = 1 / sd, -mean / sd * shift
-            rest = standard[k]
-            for _ in range(2):
-                rest = rest - (basis[: len(kept)] @ rest) @ basis[: len(kept)]
-            if (size := np.linalg.norm(rest)) > 1e-9 * np.linalg.norm(standard[k]):
-                basis[len(kept)] = rest / size
-                kept.append(k)
-        # A slope that the other terms determine stays, since the user asked for it, and is reported as confounded.
-        lost = {column.term for column in columns[plain:]} - {columns[k].term for k in kept}
-        kept = sorted(kept + [k for k, column in enumerate(columns) if column.term in lost])
-        self._raw = raw[np.ix_(kept, kept)]
-        return [columns[k] for k in kept]
+    def _implied_cells(self) -> Cells | None:
+        """A regression on factors alone also reports a probability for each combination of them."""
+        grid, formula = self.grid, self.grid.spec.formula
+        parts = [self.evaluator.component(part, grid) for part in formula.components]
+        if formula.random or not all(isinstance(part, Factor) for part in parts):
+            return None
+        in_row = [] if grid.default is None else [Expression(name) for name in simplex_variables(grid)]
+        return self._cells(tuple(dict.fromkeys([*formula.components, *in_row])), grid, grid.known)
 
     def _set_prior(self, names: list[str], priors: Mapping[str, Any], fixed: Mapping[str, float]) -> None:
-        count, intercept = len(self._columns), f"{self.name}:Intercept"
-        matrix = np.eye(len(names))
-        matrix[:count, :count] = self._raw
-        spread, slots = np.ones(len(names)), []
+        """`names` are the coefficients and standard deviations. Those that are not fixed are the first coordinates."""
+        intercept = f"{self.name}:Intercept"
         if self.name in priors and (intercept not in names or intercept in priors or intercept in fixed):
             raise InputError(f"The prior for {self.name} is for its intercept, which is absent, fixed or has its own.")
-        for k, name in enumerate(names):
-            if name in priors or name in fixed:
-                # The user speaks of this coefficient as reported, so it takes no part in standardising.
-                spread = spread / np.maximum(abs(matrix[k]) * (np.arange(len(names)) != k), 1)
-                spread[k] *= min(matrix[k, k], 1)
-                matrix[k] = np.arange(len(names)) == k
-            if name == intercept and name not in priors:
-                slots.append(Slot(self.name, "logit", priors.get(self.name)))
-            else:
-                slots.append(Slot(name, "slope" if k < count else "sd", priors.get(name)))
+        to_reported, spread = self._to_reported(names, as_reported={*priors, *fixed})
         free = [k for k, name in enumerate(names) if name not in fixed]
-        offset = np.array([fixed.get(name, 0.0) for name in names])[:, None]
-        effects = tuple(
-            (count + self.individual + k, len(cells.names)) for k, cells in enumerate(self._groupings.values())
-        )
+        slots = [self._slot(names[k], self.kinds[k], priors) for k in free]
+        first_sd = len(names) - len(self.random_effects)
         prior = Coefficients(
-            scalars=Scalars.of([slots[k] for k in free]),
-            matrix=matrix[:, free],
-            offset=offset,
-            effects=effects,
+            scalars=Scalars.of(slots),
+            matrix=to_reported[:, free],
+            offset=np.array([fixed.get(name, 0.0) for name in names])[:, None],
+            effects=tuple(
+                Levels(sd=first_sd + k, size=len(effect.labels)) for k, effect in enumerate(self.random_effects)
+            ),
             intercept=next((position for position, k in enumerate(free) if names[k] == intercept), None),
         )
-        self.prior, extra = prior, prior.size - len(free)
-        self.random = extra + sum(k >= count + self.individual for k in free)
-        centre = [
-            {"logit": self.grid.spec.start, "sd": -2.0 * (slots[k].prior is None)}.get(slots[k].kind, 0) for k in free
-        ]
-        narrow = np.array([1.0 if slot.kind != "slope" else 0.5 for slot in slots])
-        self.centre, self.spread = (
-            np.append(centre, np.zeros(extra)),
-            np.append((spread * narrow)[free], np.ones(extra)),
-        )
-        by_state = [k for k, column in enumerate(self._columns) if Expression("state") in column.term and k in free]
-        if self.grid.spec.ordered and by_state:
-            self.prior = self._ordered(prior, by_state, free)
+        self.prior = self._ordered(prior, free) if self.grid.spec.ordered else prior
 
-    def _ordered(self, prior: Coefficients, by_state: list[int], free: list[int]) -> Ascending:
+        effects = prior.size - len(free)
+        self.random = effects + sum(k >= first_sd for k in free)
+        self.centre = np.append([self._start(slot) for slot in slots], np.zeros(effects))
+        narrowing = [0.5 if slot.kind == "slope" else 1.0 for slot in slots]
+        self.spread = np.append(spread[free] * narrowing, np.ones(effects))
+
+    def _to_reported(self, names: list[str], as_reported: Set[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix from sampled to reported values, and how widely chains may start on each.
+
+        A coefficient with a prior or a fixed value is sampled as the user speaks of it, and not standardised.
+        """
+        matrix, spread = np.eye(len(names)), np.ones(len(names))
+        matrix[: len(self._columns), : len(self._columns)] = self._to_raw
+        for k in (k for k, name in enumerate(names) if name in as_reported):
+            itself = np.arange(len(names)) == k
+            spread = spread / np.maximum(np.where(itself, 0, abs(matrix[k])), 1)
+            spread[k] *= min(matrix[k, k], 1)
+            matrix[k] = itself
+        return matrix, spread
+
+    def _slot(self, label: str, kind: str, priors: Mapping[str, Any]) -> Slot:
+        if label == f"{self.name}:Intercept" and label not in priors:
+            return Slot(label=self.name, kind="logit", prior=priors.get(self.name))
+        return Slot(label=label, kind="sd" if kind == "sd" else "slope", prior=priors.get(label))
+
+    def _start(self, slot: Slot) -> float:
+        if slot.kind == "logit":
+            return self.grid.spec.start
+        return _SMALL_SD if slot.kind == "sd" and slot.prior is None else 0.0
+
+    def _ordered(self, prior: Coefficients, free: list[int]) -> Ascending | Coefficients:
         """Order the classes on the first term that names them."""
+        by_state = [k for k, column in enumerate(self._columns) if _STATE in column.term and k in free]
+        if not by_state:
+            return prior
         first = self._columns[by_state[0]]
-        at = first.term.index(Expression("state"))
+        position = first.term.index(_STATE)
 
-        def others(column: _Column) -> tuple[Any, ...]:
-            return column.term, column.choice[:at], column.choice[at + 1 :]
+        def apart_from_state(column: Column) -> tuple[Any, ...]:
+            return column.term, column.choice[:position], column.choice[position + 1 :]
 
-        chain = tuple(free.index(k) for k in by_state if others(self._columns[k]) == others(first))
-        return Ascending(prior, chain, first.choice[at] > 0)
+        alike = [k for k in by_state if apart_from_state(self._columns[k]) == apart_from_state(first)]
+        return Ascending(inner=prior, chain=tuple(map(free.index, alike)), positive=first.choice[position] > 0)
 
 
 def simplex_variables(grid: Grid) -> list[str]:
@@ -225,5 +175,6 @@ def simplex_variables(grid: Grid) -> list[str]:
     return ["time"] if grid.spec.simplex == "time" else [next(iter(axis)) for axis in grid.spec.axes]
 
 
-def _without_reference(grid: Grid) -> Grid:
-    return Grid(grid.spec, grid.variables, grid.known, grid.used & ~grid.reference(), None, grid.weights, grid.place)
+def _with_predictor(grid: Grid) -> Grid:
+    """A simplex's reference cells have no predictor, so they tell nothing about which columns are needed."""
+    return grid if grid.default is None else replace(grid, used=grid.used & ~grid.reference(), default=None)

@@ -10,7 +10,7 @@ from cmrjax._errors import InputError
 from cmrjax.data import limits
 from cmrjax.data.factors import Factor, group_rows
 from cmrjax.design.grid import Grid
-from cmrjax.design.layout import Filler, Layout, Lookup, marked, placeholder
+from cmrjax.design.layout import Filler, Layout, Lookup, Row, marked, placeholder
 from cmrjax.design.priors import Ascending, Scalars, Simplexes, Slot, beta_shape
 from cmrjax.design.terms import Cells, Evaluator
 
@@ -43,18 +43,23 @@ class Probabilities(Layout):
                 raise InputError(f"The data hold nothing on {self.name} {place}, so it has no estimate.")
         elif (unused := (index < 0) & np.isnan(known)).any():
             known = np.where(unused, placeholder(grid), known)
-        return Lookup(Gather.of(index, len(self.labels)), marked(known))
+        return Lookup(gather=Gather.of(index, len(self.labels)), known=marked(known))
 
     def _prior(self, priors: Mapping[str, Any]) -> Scalars | Ascending | Simplexes:
-        prior = Scalars.of([Slot(name, "probability", priors.get(name, priors.get(self.name))) for name in self.labels])
+        for_all = priors.get(self.name)
+        prior = Scalars.of(
+            [Slot(label=name, kind="probability", prior=priors.get(name, for_all)) for name in self.labels]
+        )
         names = [part.text for part in self.grid.spec.formula.components]
         if not self.grid.spec.ordered or "state" not in names:
             return prior
         # Order the classes in the first combination of the other factors that has the most of them.
         group, _ = group_rows(np.delete(self.cells.codes, names.index("state"), 0), len(self.labels))
         chain = np.flatnonzero(group == np.bincount(group).argmax())
-        alike = all(len(set(each.mask[chain, 0])) == 1 for each in prior.custom)
-        return Ascending(prior, tuple(chain.tolist()), False) if len(chain) > 1 and alike else prior
+        alike = all(len(set(custom.mask[chain, 0])) == 1 for custom in prior.custom)
+        return (
+            Ascending(inner=prior, chain=tuple(chain.tolist()), positive=False) if len(chain) > 1 and alike else prior
+        )
 
 
 class Unlike(Exception):
@@ -74,63 +79,86 @@ class Rows(Probabilities):
             return factors
         return [*factors, Factor(grid.default.astype(int), ("", "stay" if grid.spec.stays else "first"))]
 
-    def rows(self) -> Sequence[tuple[np.ndarray, np.ndarray, float]]:
+    def rows(self) -> Sequence[Row]:
         return self._rows
 
     def _prior(self, priors: Mapping[str, Any]) -> Simplexes:
-        self._rows, self.row_labels = self._find_rows()
-        width = max(len(cells) for cells, _, _ in self._rows)
+        self._rows = self._find_rows()
+        self.row_labels = [self._row_label(row) for row in self._rows]
+        width = max(len(row.positions) for row in self._rows)
         if width < 2:
             raise InputError(f"The formula for {self.name} leaves nothing to estimate. Use '~ 1', or fix its values.")
         alpha, tilt = np.zeros((2, len(self._rows), width, 1))
         place, scale = np.zeros(len(self.labels), int), np.zeros((len(self.labels), 1))
-        for row, (cells, counts, mass) in enumerate(self._rows):
-            alpha[row, : len(cells), 0], tilt[row, : len(cells), 0] = self._row_prior(row, priors)
-            place[cells], scale[cells, 0] = row * width + np.arange(len(cells)), mass / counts
-        real = alpha[:, 1:, 0] > 0
-        logits = Gather.of(np.where(real, np.cumsum(real).reshape(real.shape) - 1, -1), int(real.sum()))
+        for number, row in enumerate(self._rows):
+            cells = len(row.positions)
+            alpha[number, :cells, 0], tilt[number, :cells, 0] = self._row_prior(number, priors)
+            place[row.positions] = number * width + np.arange(cells)
+            scale[row.positions, 0] = row.mass / row.counts
+        has_logit = alpha[:, 1:, 0] > 0
+        coordinate = np.where(has_logit, np.cumsum(has_logit).reshape(has_logit.shape) - 1, -1)
         return Simplexes(
-            logits, Gather.of(place, alpha.size), alpha, tilt if tilt.any() else None, scale, int(real.sum())
+            logits=Gather.of(coordinate, int(has_logit.sum())),
+            cells=Gather.of(place, alpha.size),
+            alpha=alpha,
+            tilt=tilt if tilt.any() else None,
+            scale=scale,
+            size=int(has_logit.sum()),
         )
 
-    def _find_rows(self) -> tuple[list[tuple[np.ndarray, np.ndarray, float]], list[str]]:
+    def _find_rows(self) -> list[Row]:
+        """The distinct rows of the grid. Each label must lie in just one."""
         grid, axis = self.grid, self.grid.spec.sum_axis
         assert axis is not None
-        factors = self.factors(grid)
         free = grid.free_on(self.cells.index, grid.known)
-        index = np.moveaxis(np.where(free, self.cells.index, -1), axis, -1).reshape(-1, free.shape[axis])
-        mass = np.moveaxis(np.broadcast_to(grid.mass(), free.shape), axis, -1)[..., 0].ravel()
-        index, mass = np.sort(index[(index >= 0).any(1)]), mass[(index >= 0).any(1)]
-        _, first = group_rows([*index.T, mass.round(12)], len(index))
-        rows = [(*np.unique(index[k][index[k] >= 0], return_counts=True), float(mass[k])) for k in first]
-        if sum(len(cells) for cells, _, _ in rows) != len(self.labels):
-            raise Unlike
-        rows.sort(key=lambda row: row[0][0])
-        outer = [
-            k for k, factor in enumerate(factors[: len(grid.spec.formula.components)]) if factor.codes.shape[axis] == 1
-        ]
-        names = [",".join(factors[k].levels[self.cells.codes[k, cells[0]]] for k in outer) for cells, _, _ in rows]
-        return rows, [f"{self.name}[{name}]" if name else self.name for name in names]
 
-    def _row_prior(self, row: int, priors: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        cells, counts, mass = self._rows[row]
-        names, alpha, tilt = [self.labels[k] for k in cells], np.ones(len(cells)), np.zeros(len(cells))
-        given = {name: priors[name] for name in (*names, self.row_labels[row]) if name in priors}
-        given = given or {self.name: priors.get(self.name)}
-        (name, prior), *more = given.items()
-        advice = f"The row {', '.join(names)} sums to 1: give it one Dirichlet of {len(names)} values, under "
-        advice += f"{self.row_labels[row]!r} or {self.name!r}, or give one of its labels a Beta."
+        def by_row(array: np.ndarray) -> np.ndarray:
+            return np.moveaxis(np.broadcast_to(array, free.shape), axis, -1).reshape(-1, free.shape[axis])
+
+        positions, mass = by_row(np.where(free, self.cells.index, -1)), by_row(grid.mass())[:, 0]
+        filled = (positions >= 0).any(1)
+        positions, mass = np.sort(positions[filled]), mass[filled]
+        rows = []
+        for k in group_rows([*positions.T, mass.round(12)], len(positions))[1]:
+            distinct, counts = np.unique(positions[k][positions[k] >= 0], return_counts=True)
+            rows.append(Row(positions=distinct, counts=counts, mass=float(mass[k])))
+        if sum(len(row.positions) for row in rows) != len(self.labels):
+            raise Unlike
+        return sorted(rows, key=lambda row: row.positions[0])
+
+    def _row_label(self, row: Row) -> str:
+        """A row is named by the factors that do not vary along it, as psi[A] is."""
+        axis, named = self.grid.spec.sum_axis, len(self.grid.spec.formula.components)
+        assert axis is not None
+        codes = self.cells.codes[:, row.positions[0]]
+        factors = zip(self.factors(self.grid)[:named], codes, strict=False)
+        levels = ",".join(factor.levels[code] for factor, code in factors if factor.codes.shape[axis] == 1)
+        return f"{self.name}[{levels}]" if levels else self.name
+
+    def _row_prior(self, number: int, priors: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """A row's `alpha` and `tilt`, as `Simplexes` takes them."""
+        row, row_label = self._rows[number], self.row_labels[number]
+        labels = [self.labels[k] for k in row.positions]
+        alpha, tilt = np.ones(len(labels)), np.zeros(len(labels))
+        given = [name for name in dict.fromkeys([*labels, row_label]) if name in priors] or [self.name]
+        name, prior = given[0], priors.get(given[0])
         if prior is None:
             return alpha, tilt
-        if not more and type(prior).__name__ == "Dirichlet" and name in (self.name, self.row_labels[row]):
+
+        if len(given) == 1 and type(prior).__name__ == "Dirichlet" and name in (self.name, row_label):
             concentration = np.asarray(prior.concentration, float)
-            if concentration.shape in ((len(cells),), (len(self._rows), len(cells))):
-                return concentration if concentration.ndim == 1 else concentration[row], tilt
-        elif not more and (shape := beta_shape(prior)):
-            if name in names and counts[names.index(name)] == 1 and abs(mass - 1) < 1e-12:
-                k = names.index(name)
-                alpha[k], tilt[k] = shape[0], shape[1] - (len(cells) - 1)
+            if concentration.shape == (len(labels),):
+                return concentration, tilt
+            if concentration.shape == (len(self._rows), len(labels)):
+                return concentration[number], tilt
+        if len(given) == 1 and (shape := beta_shape(prior)) and abs(row.mass - 1) < 1e-12:
+            if name in labels and row.counts[cell := labels.index(name)] == 1:
+                alpha[cell], tilt[cell] = shape[0], shape[1] - (len(labels) - 1)
                 return alpha, tilt
-            if len(cells) == 2 and shape[0] == shape[1] and abs(mass - 1) < 1e-12:
+            if len(labels) == 2 and shape[0] == shape[1]:
                 return alpha * shape[0], tilt
-        raise InputError(f"The prior for {', '.join(given)} does not fit. {advice}")
+        raise InputError(
+            f"The prior for {', '.join(given)} does not fit. The row {', '.join(labels)} sums to 1: give it one "
+            f"Dirichlet of {len(labels)} values, under {row_label!r} or {self.name!r}, or give one of its labels "
+            "a Beta."
+        )

@@ -1,12 +1,12 @@
 """Evaluating the parts of a formula on a grid."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmrjax._axes import UNIT
 from cmrjax._errors import InputError
 from cmrjax.data.factors import Factor, Variable, as_factor, group_rows, is_missing, label, relevel
 from cmrjax.design.formulas import Expression
@@ -81,8 +81,10 @@ class Evaluator:
         values = self._number(part.arguments[0], part, grid)
         starts = np.array([argument.number for argument in part.arguments[1:]])
         _refuse(values < starts[0], grid, f"{part.text} has no class for the value", "Start the first class lower")
-        step = int((starts == starts.round()).all())
-        names = [label(a) if b - step == a else f"{label(a)}-{label(b - step)}" for a, b in itertools.pairwise(starts)]
+        # Among whole numbers a class ends just before the next begins, as in 1-2.
+        ends = starts[1:] - 1 if (starts == starts.round()).all() else starts[1:]
+        pairs = zip(starts, ends, strict=False)
+        names = [label(start) if end == start else f"{label(start)}-{label(end)}" for start, end in pairs]
         codes = np.where(np.isnan(values), -1, np.searchsorted(starts, values, "right") - 1)
         return Factor(codes, (*names, f"{label(starts[-1])}+"))
 
@@ -109,15 +111,23 @@ class Evaluator:
         return np.moveaxis(basis(inside) + (values - inside)[..., None] * basis(inside, 1), -1, 0)[1:]
 
 
-def moments(values: np.ndarray, grid: Grid) -> tuple[float, float]:
+class Moments(NamedTuple):
+    """Of a covariate."""
+
+    mean: float
+    sd: float
+
+
+def moments(values: np.ndarray, grid: Grid) -> Moments:
     """The mean and standard deviation over the places where a covariate is used, counting each animal once."""
-    weights = grid.free_on(values) * (grid.weights if values.shape[-1] > 1 else 1.0)
+    weights = grid.free_on(values) * (grid.weights if values.shape[UNIT] > 1 else 1.0)
     total = weights.sum()
     if not total:
-        return 0.0, 0.0
+        return Moments(mean=0.0, sd=0.0)
     values = np.where(weights > 0, values, 0)
     mean = (weights * values).sum() / total
-    return float(mean), float(np.sqrt((weights * (values - mean) ** 2).sum() / max(total - 1, 1)))
+    variance = (weights * (values - mean) ** 2).sum() / max(total - 1, 1)
+    return Moments(mean=float(mean), sd=float(np.sqrt(variance)))
 
 
 @dataclass(frozen=True)
@@ -134,18 +144,20 @@ class Cells:
         columns = [np.broadcast_to(factor.codes, free.shape)[free] for factor in factors]
         cell, first = group_rows(columns, int(free.sum()))
         codes = np.array([column[first] for column in columns], int).reshape(len(factors), len(first))
-        levels = ([f.levels[k] for f, k in zip(factors, row, strict=True)] for row in codes.T)
+        levels = ([factor.levels[code] for factor, code in zip(factors, row, strict=True)] for row in codes.T)
         names = tuple(",".join(filter(None, row)) for row in levels)
         index = np.full(free.shape, -1)
         index[free] = cell
-        return cls(codes, names, index)
+        return cls(codes=codes, names=names, index=index)
 
     def find(self, factors: Sequence[Factor], ndim: int) -> np.ndarray:
         """The cell at each place of another grid, or -1."""
         shape = np.broadcast_shapes((1,) * ndim, *(factor.codes.shape for factor in factors))
         count, size = len(self.names), int(np.prod(shape))
+        # With the cells listed before the places, a place's group begins with its cell, if it has one.
         pairs = zip(self.codes, factors, strict=True)
-        group, first = group_rows((np.append(own, np.broadcast_to(f.codes, shape)) for own, f in pairs), count + size)
+        columns = [np.append(of_cells, np.broadcast_to(factor.codes, shape)) for of_cells, factor in pairs]
+        group, first = group_rows(columns, count + size)
         return np.where(first[group] < count, first[group], -1)[count:].reshape(shape)
 
     def labels(self, name: str) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Reading the values that a user gives for a model's labels."""
 
+import itertools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from cmrjax._arrays import Array, logit, xp
 from cmrjax._errors import InputError, listing, unknown
 from cmrjax.data.factors import label as label_of
-from cmrjax.design.design import Design
+from cmrjax.design.design import Design, parameter_of
 from cmrjax.design.fixing import check_value
 from cmrjax.design.layout import Layout
 from cmrjax.design.regression import Regression
@@ -28,7 +29,22 @@ def read_values(
         raise InputError(
             f"Values must map labels to numbers, as in {{'phi': 0.8}}. The labels are: {listing(design.labels)}."
         )
-    known = {*design.labels, *design.constants, *(name for names in design.every.values() for name in names)}
+    found = _by_label(design, given, ignored)
+    _check_ranges(design, found)
+    found = design.constants | found
+    for layout in design.layouts:
+        _complete_rows(layout, found)
+    if rng is not None:
+        _draw_effects(design, found, rng)
+    if missing := [label for label in design.labels if label not in found]:
+        raise InputError(f"There is no value for: {listing(missing)}.")
+    values = [found[label] for label in design.labels]
+    return xp(*values).asarray(values, float).reshape(-1, 1)
+
+
+def _by_label(design: Design, given: Mapping[str, Any], ignored: Collection[str]) -> dict[str, Any]:
+    """One number for each label named. A label's own value goes before that of its parameter."""
+    known = {*design.labels, *design.constants, *(label for labels in design.every.values() for label in labels)}
     layouts = {layout.name: layout for layout in design.layouts}
     found: dict[str, Any] = {}
     for name, value in given.items():
@@ -38,40 +54,37 @@ def read_values(
             found[name] = _numbers(name, value, [1])[0]
         elif name not in ignored and not _names_an_absent_class(layouts, str(name)):
             raise unknown("label", name, design.labels, " in the values")
-    for name, value in found.items():
-        if name not in known:
-            raise unknown("label", name, design.labels, " in the values")
-        if not _traced(value):
-            check_value(name, design.kinds.get(name, "probability"), np.asarray(value))
-            if abs(design.constants.get(name, value) - value) > 1e-6:
-                raise InputError(
-                    f"The model fixes {name} at {design.constants[name]:g}, but the values give it {value}."
-                )
-    found = design.constants | found
-    for layout in design.layouts:
-        _complete_rows(layout, found)
-    for name, kind in design.kinds.items():
-        if kind == "effect" and rng is not None and (sd := name.split(")[")[0].replace(":re(", ":sd(") + ")") in found:
-            found.setdefault(name, rng.normal(0, found[sd]))
-    if missing := [name for name in design.labels if name not in found]:
-        raise InputError(f"There is no value for: {listing(missing)}.")
-    values = [found[name] for name in design.labels]
-    return xp(*values).asarray(values, float).reshape(-1, 1)
+    if strangers := [label for label in found if label not in known]:
+        raise unknown("label", strangers[0], design.labels, " in the values")
+    return found
+
+
+def _check_ranges(design: Design, found: Mapping[str, Any]) -> None:
+    for label, value in found.items():
+        if _traced(value):
+            continue
+        check_value(label, design.kinds.get(label, "probability"), np.asarray(value))
+        if abs(design.constants.get(label, value) - value) > 1e-6:
+            raise InputError(f"The model fixes {label} at {design.constants[label]:g}, but the values give it {value}.")
+
+
+def _draw_effects(design: Design, found: dict[str, Any], rng: np.random.Generator) -> None:
+    for effect in (effect for layout in design.layouts for effect in layout.random_effects):
+        for label in effect.labels if effect.sd in found else ():
+            found.setdefault(label, rng.normal(0, found[effect.sd]))
 
 
 def _names_an_absent_class(layouts: Mapping[str, Layout], label: str) -> bool:
     """Whether a label is of a class of bins() that these data lack, so that young and adults can share values."""
-    layout = layouts.get(label.split("[")[0])
-    if layout is None or layout.cells is None or "[" not in label:
+    layout = layouts.get(parameter_of(label))
+    if layout is None or layout.cells is None:
         return False
-    parts, levels = layout.grid.spec.formula.components, label.partition("[")[2].removesuffix("]").split(",")
-    if len(parts) != len(levels):
-        return False
-    factors = [layout.evaluator.factor(part, layout.grid) for part in parts]
-    return any(part.function == "bins" for part in parts) and all(
-        level in (factor.levels if part.function == "bins" else [factor.levels[k] for k in codes])
-        for part, factor, level, codes in zip(parts, factors, levels, layout.cells.codes, strict=True)
-    )
+    parts, options = layout.grid.spec.formula.components, []
+    for part, codes in zip(parts, layout.cells.codes, strict=False):
+        levels = layout.evaluator.factor(part, layout.grid).levels
+        options.append(levels if part.function == "bins" else [levels[code] for code in np.unique(codes)])
+    has_bins = any(part.function == "bins" for part in parts)
+    return has_bins and any(label == f"{layout.name}[{','.join(cell)}]" for cell in itertools.product(*options))
 
 
 def _traced(value: Any) -> bool:
@@ -83,7 +96,8 @@ def _numbers(name: str, value: Any, sizes: list[int]) -> Array:
         array = (jax.numpy if any(map(_traced, jax.tree.leaves(value))) else np).asarray(value, float).ravel()
     except (TypeError, ValueError):
         raise InputError(f"The value of {name} must be numbers, not {value!r}.") from None
-    if array.size not in sizes or (array.size == 1 < sizes[0] and np.ndim(value)):
+    list_of_one = array.size == 1 and np.ndim(value) > 0  # only a bare number stands for many
+    if array.size not in sizes or (list_of_one and sizes[0] > 1):
         raise InputError(f"{name} needs {sizes[0]} value(s), but has {array.size}.")
     return array
 
@@ -93,9 +107,11 @@ def _spread(design: Design, layout: Layout, value: Any) -> dict[str, Any]:
     name, every = layout.name, design.every[layout.name]
     if isinstance(value, Mapping):
         keys = [",".join(map(label_of, key if isinstance(key, tuple) else (key,))) for key in value]
-        return {f"{name}[{key}]": _numbers(name, each, [1])[0] for key, each in zip(keys, value.values(), strict=True)}
+        return {
+            f"{name}[{key}]": _numbers(name, number, [1])[0] for key, number in zip(keys, value.values(), strict=True)
+        }
     if isinstance(layout, Regression):
-        coefficients = [each for each, kind in zip(layout.labels, layout.kinds, strict=True) if kind == "coefficient"]
+        coefficients = [label for label, kind in zip(layout.labels, layout.kinds, strict=True) if kind == "coefficient"]
         if coefficients != [f"{name}:Intercept"]:
             raise InputError(
                 f"The formula for {name} has coefficients. Give, on the logit scale: {listing(coefficients)}."
@@ -116,11 +132,14 @@ def _spread(design: Design, layout: Layout, value: Any) -> dict[str, Any]:
 
 
 def _complete_rows(layout: Layout, found: dict[str, Any]) -> None:
-    for cells, counts, mass in layout.rows():
-        share = {layout.labels[k]: int(count) for k, count in zip(cells, counts, strict=True)}
-        absent = [name for name in share if name not in found]
-        total = sum(count * found[name] for name, count in share.items() if name in found)
-        if len(absent) <= 1 and not _traced(total) and (total > mass + 1e-6 or (not absent and total < mass - 1e-6)):
-            raise InputError(f"{listing(share)} must sum to {mass:g}, but the values given sum to {total:.8g}.")
-        if len(absent) == 1:
-            found[absent[0]] = xp(total).maximum(mass - total, 0) / share[absent[0]]
+    """Check the rows that sum to 1, and fill in one cell of each if it was left out."""
+    for row in layout.rows():
+        counts = {layout.labels[k]: int(count) for k, count in zip(row.positions, row.counts, strict=True)}
+        absent = [label for label in counts if label not in found]
+        total = sum(count * found[label] for label, count in counts.items() if label in found)
+        if len(absent) > 1:
+            continue
+        if not _traced(total) and (total > row.mass + 1e-6 or (not absent and total < row.mass - 1e-6)):
+            raise InputError(f"{listing(counts)} must sum to {row.mass:g}, but the values given sum to {total:.8g}.")
+        if absent:
+            found[absent[0]] = xp(total).maximum(row.mass - total, 0) / counts[absent[0]]

@@ -79,29 +79,30 @@ def unpacked(hierarchy: Hierarchy, centring: Array) -> Unpacked:
     """Cut a centring up, so that the sampler's loop need not."""
     groups = []
     for group, given in zip(hierarchy.groups, _given(hierarchy, centring.shape[1]), strict=True):
-        own = centring[:, group.levels.start : group.levels.stop]
-        coupling = own[_COUPLING : _COUPLING + sum(map(len, given))]
-        groups.append(Terms(precision=own[_PRECISION, :, None], pull=own[_PULL, :, None], coupling=coupling))
+        columns = centring[:, group.levels.start : group.levels.stop]
+        coupling = columns[_COUPLING : _COUPLING + sum(map(len, given))]
+        groups.append(Terms(precision=columns[_PRECISION, :, None], pull=columns[_PULL, :, None], coupling=coupling))
     intercepts = {group.intercept for group in hierarchy.groups if group.intercept is not None}
-    return Unpacked(groups, {k: (centring[_PRECISION, k], centring[_PULL, k]) for k in sorted(intercepts)})
+    variance_and_mean = {k: (centring[_PRECISION, k], centring[_PULL, k]) for k in sorted(intercepts)}
+    return Unpacked(groups=groups, intercepts=variance_and_mean)
 
 
 def to_x(hierarchy: Hierarchy, centring: Unpacked, u: Array) -> tuple[Array, Array]:
     """The density's coordinates from the sampler's, both (coordinate, draw), and the log of the Jacobian."""
-    lib, deviations = xp(centring.groups[0].pull, u), hierarchy.deviations(u)
+    numpy, deviations = xp(centring.groups[0].pull, u), hierarchy.deviations(u)
     moved, log_jacobian = u, 0.0
     for intercept, (mean, sd) in _intercepts(hierarchy, centring, deviations).items():
-        moved = lib.where(np.arange(len(u))[:, None] == intercept, mean + sd * u[intercept], moved)
-        log_jacobian = log_jacobian + lib.log(sd)
+        moved = numpy.where(np.arange(len(u))[:, None] == intercept, mean + sd * u[intercept], moved)
+        log_jacobian = log_jacobian + numpy.log(sd)
     x = {span: moved[span.start : span.stop] for span in _other_spans(hierarchy, len(u))}
     known, given = dict(x), _given(hierarchy, len(u))
     for k in _order(hierarchy):
         levels = hierarchy.groups[k].levels
-        mean, sd = _effects(centring.groups[k], deviations[k], lib.concatenate([known[span] for span in given[k]]))
+        mean, sd = _effects(centring.groups[k], deviations[k], numpy.concatenate([known[span] for span in given[k]]))
         x[levels] = mean + sd * u[levels.start : levels.stop]
         known[levels] = deviations[k] * x[levels]
-        log_jacobian = log_jacobian + lib.log(sd).sum(0)
-    return lib.concatenate([x[span] for span in sorted(x, key=lambda span: span.start)]), log_jacobian
+        log_jacobian = log_jacobian + numpy.log(sd).sum(0)
+    return numpy.concatenate([x[span] for span in sorted(x, key=lambda span: span.start)]), log_jacobian
 
 
 def to_u(hierarchy: Hierarchy, centring: Unpacked, x: np.ndarray) -> np.ndarray:
@@ -148,21 +149,25 @@ def fitted(hierarchy: Hierarchy, draws: np.ndarray, around: Probe, gradients: np
         levels, count = group.levels, sum(map(len, given))
         # The floor keeps the top of the parabola within 2 of here, where the likelihood is flat or curves upwards.
         precision = np.maximum(curvature[levels], abs(slopes[0, levels]) / 2)
-        own = coupling[:count, levels]
+        coupled = coupling[:count, levels]
         centring[_PRECISION, levels] = precision
-        centring[_PULL, levels] = slopes[0, levels] + precision * centre[levels] + centre[leading[:count]] @ own
-        centring[_COUPLING : _COUPLING + count, levels] = own
+        centring[_PULL, levels] = slopes[0, levels] + precision * centre[levels] + centre[leading[:count]] @ coupled
+        centring[_COUPLING : _COUPLING + count, levels] = coupled
 
+    _fit_intercepts(hierarchy, draws, centre, centring)
+    return centring
+
+
+def _fit_intercepts(hierarchy: Hierarchy, draws: np.ndarray, centre: np.ndarray, centring: np.ndarray) -> None:
+    """Fill in each intercept's mean, and the variance that it has beyond that of the mean of its effects."""
     deviations = hierarchy.deviations(draws)
     for intercept in {group.intercept for group in hierarchy.groups} - {None}:
-        added = [
-            (each, sd) for each, sd in zip(hierarchy.groups, deviations, strict=True) if each.intercept == intercept
-        ]
+        pairs = zip(hierarchy.groups, deviations, strict=True)
+        added = [(group, sd) for group, sd in pairs if group.intercept == intercept]
         shared = sum(np.mean(sd**2) / len(group.levels) for group, sd in added)
         least = 1 / (centring[_PRECISION, added[0][0].levels].sum() + 1 / _LOGISTIC_VARIANCE)
         centring[_PRECISION, intercept] = max(draws[intercept].var() - shared, least)
         centring[_PULL, intercept] = centre[intercept]
-    return centring
 
 
 def _order(hierarchy: Hierarchy) -> list[int]:
@@ -209,8 +214,8 @@ def _intercepts(hierarchy: Hierarchy, centring: Unpacked, deviations: list[Array
         for group, sd in zip(hierarchy.groups, deviations, strict=True):
             if group.intercept == intercept:
                 variance = variance + sd**2 / len(group.levels)
-        lib, capped = xp(variance), variance / (1 + variance / _LOGISTIC_VARIANCE)
-        found[intercept] = mean, lib.sqrt(lib.where(own_variance > 0, capped, 1))
+        numpy, capped = xp(variance), variance / (1 + variance / _LOGISTIC_VARIANCE)
+        found[intercept] = mean, numpy.sqrt(numpy.where(own_variance > 0, capped, 1))
     return found
 
 

@@ -78,7 +78,7 @@ class Chains:
         self.iteration += count
         if gain:
             self.step_size = float(np.exp(run.tuning[:, -1, _AVERAGE_STEP].mean()))
-        return Run(*(each[:, 1:] for each in run))
+        return Run(*(array[:, 1:] for array in run))
 
     def window(self, count: int, early: bool) -> Steps[float]:
         """Adapt the step size, then the metric. Returns the factor by which the metric changed most."""

@@ -123,7 +123,7 @@ def _loaded(content: bytes, arguments: Any, devices: Sequence[Any]) -> Any:
     """A stored function, tried on zeros. One that came from JAX's own cache loads, but has lost its machine code."""
     trees = jax.tree.structure((arguments, {})), jax.tree.structure(0)
     function = serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
-    function(*jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), arguments)).block_until_ready()
+    function(*jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), arguments)).block_until_ready()
     return function
 
 
@@ -132,7 +132,7 @@ def _disk_key(function: Any, density: Any, arguments: Any, devices: Sequence[Any
     size = jax.ShapeDtypeStruct(density.shape, np.float64)
     text = jax.jit(lambda density, x: density(x), keep_unused=True).lower(density, size).as_text()
     hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
-    shapes = [(each.shape, each.dtype) for each in jax.tree.leaves(arguments)]
+    shapes = [(array.shape, array.dtype) for array in jax.tree.leaves(arguments)]
     parts = (function.__qualname__, text, shapes, hardware, os.environ.get("XLA_FLAGS"), _installation())
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 

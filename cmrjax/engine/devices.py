@@ -40,7 +40,7 @@ def choose(device: Any, vectorize: bool | None, numbers: float) -> Place:
         )
     vectorize = bool(gpus) if vectorize is None else bool(vectorize)
     devices = gpus or jax.local_devices(backend="cpu")
-    return Place(tuple(devices if vectorize else devices[:1]), vectorize)
+    return Place(devices=tuple(devices if vectorize else devices[:1]), vectorize=vectorize)
 
 
 def cores() -> int:

@@ -18,7 +18,7 @@ def convergence(draws: np.ndarray, tails: bool = True) -> dict[str, np.ndarray]:
     flat = draws.reshape(len(draws), -1)
     varying = np.flatnonzero(np.isfinite(flat).all(1) & (np.ptp(flat, axis=1) > 1e-14) & (draws.shape[2] >= 4))
     half, step = draws.shape[2] // 2, max(1, 100_000 // flat.shape[1])
-    for rows in (varying[at : at + step] for at in range(0, len(varying), step)):
+    for rows in (varying[start : start + step] for start in range(0, len(varying), step)):
         split = np.concatenate([draws[rows, :, :half], draws[rows, :, -half:]], 1)
         scores, median = _normal_scores(split)
         folded, _ = _normal_scores(abs(split - median[:, None, None]))
@@ -27,7 +27,7 @@ def convergence(draws: np.ndarray, tails: bool = True) -> dict[str, np.ndarray]:
             found["r_hat"][rows] = np.fmax(_r_hat(scores), _r_hat(folded))
             if tails:
                 ends = np.quantile(flat[rows], [0.05, 0.95], axis=1)[..., None, None]
-                found["ess_tail"][rows] = np.minimum(*(effective_size((split <= end) * 1.0) for end in ends))
+                found["ess_tail"][rows] = np.minimum(*(effective_size((split <= end).astype(float)) for end in ends))
     return found
 
 
@@ -73,6 +73,7 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
     within = covariance[:, :1] * count / (count - 1)
     rho = 1 - (within - covariance) / (covariance[:, :1] + means.var(1, ddof=1))
     rho[:, 0] = 1
+    # Sum the pairs while they are positive, each no larger than the one before, and then half of the next.
     many = max((count - 1) // 2, 1)
     pairs = rho[:, 0 : 2 * many : 2] + rho[:, 1 : 2 * many : 2]
     last = np.where((pairs <= 0).any(1), (pairs <= 0).argmax(1), many - 1)

@@ -46,7 +46,7 @@ def store(key: str, content: bytes) -> None:
         write_bytes(path / f"{key}.bin", _checksum(key, content) + content)
         room = float(os.environ.get("CMRJAX_CACHE_MB", _MEGABYTES)) * 1e6
         entries = [(entry.stat(), entry) for entry in path.iterdir() if entry.suffix in (".bin", ".part")]
-        for status, entry in sorted(entries, key=lambda each: -each[0].st_mtime):
+        for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
             if (room := room - status.st_size) < 0:
                 entry.unlink(missing_ok=True)
 

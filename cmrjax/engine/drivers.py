@@ -161,7 +161,7 @@ class _LaneRunner:
         leaves, where = [jax.tree.leaves(job.density) for job in jobs], compiler.placement(place.devices)
         with jax.enable_x64(True):
             self.data = [
-                jax.device_put([np.stack(each) for each in zip(*(leaves[k] for k in batch), strict=True)], where)
+                jax.device_put([np.stack(lanes) for lanes in zip(*(leaves[k] for k in batch), strict=True)], where)
                 for batch in self.owners
             ]
 
@@ -172,7 +172,7 @@ class _LaneRunner:
                 pieces[k].append(rows)
             rest = {k: request.after(Run.unpacked(pieces[k][-1])) for k, request in requests.items()}
             requests = {k: request for k, request in rest.items() if request.length}
-        return {k: _joined(own) for k, own in pieces.items()}
+        return {k: _joined(parts) for k, parts in pieces.items()}
 
     def _piece(self, requests: dict[int, Request]) -> dict[int, np.ndarray]:
         most = max(1, int(_PATIENCE / (self.pace + 1e-9)))
@@ -183,15 +183,15 @@ class _LaneRunner:
             control[lanes_of[k]] = request._replace(length=counts[k]).packed(self.chains)
             self.geometries[k] = request.geometry
         rows: list[Any] = []
-        for batch, data, own in zip(self.owners, self.data, control.reshape(*self.owners.shape, 1, -1), strict=True):
+        for batch, data, packed in zip(self.owners, self.data, control.reshape(*self.owners.shape, 1, -1), strict=True):
             if self.stop.is_set():
                 raise Stopped
-            if not own.any():
+            if not packed.any():
                 rows += [None] * len(batch)
                 continue
             began = time.perf_counter()
             with jax.enable_x64(True):
-                rows += list(np.asarray(self.kernel(data, own, self.geometries[batch]))[:, 0])
+                rows += list(np.asarray(self.kernel(data, packed, self.geometries[batch]))[:, 0])
             self.pace = (time.perf_counter() - began) / (max(counts.get(k, 0) for k in batch) or 0.05)
         return {k: np.stack([row[: counts[k] + 1] for row in rows[lanes_of[k]]]) for k in requests}
 
@@ -211,7 +211,7 @@ def _slots(density: Any) -> int:
 
 
 def _parts(request: Request, size: int) -> list[Request]:
-    return [request.part(slice(at, at + size)) for at in range(0, len(request.z), size)]
+    return [request.part(slice(start, start + size)) for start in range(0, len(request.z), size)]
 
 
 def _follow(schedule: Schedule, perform: Callable[[Round], np.ndarray]) -> Draws:

@@ -19,7 +19,12 @@ MAX_DEPTH = 10
 STATS = ("lp", "acceptance_rate", "diverging", "energy", "n_steps", "tree_depth")
 NOWHERE = -1e300  # the log density reported for a start at which the true one is not finite
 TUNING = ("log_x", "log_x_avg", "step", "avg_error", "mu")  # the state of BlackJAX's dual averaging
-CONTROLS = 6 + len(TUNING)  # the numbers before z in a packed request
+
+# The columns of a packed request. Its z follows them.
+_START, _ROWS, _TARGET, _GAIN = range(4)
+_KEY = slice(4, 6)
+CONTROLS = _KEY.stop + len(TUNING)
+_TUNING = slice(_KEY.stop, CONTROLS)
 
 
 def tuning_at(step_size: float) -> np.ndarray:
@@ -38,8 +43,10 @@ class Run(NamedTuple):
 
     @classmethod
     def unpacked(cls, rows: np.ndarray) -> "Run":
-        size, end = (rows.shape[2] - len(STATS) - len(TUNING)) // 2, -len(TUNING)
-        return cls(rows[..., :size], rows[..., size : 2 * size], rows[..., 2 * size : end], rows[..., end:])
+        """From the kernel's one array."""
+        size = (rows.shape[2] - len(STATS) - len(TUNING)) // 2
+        z, gradient, stats, tuning = np.split(rows, [size, 2 * size, 2 * size + len(STATS)], axis=2)
+        return cls(z=z, gradient=gradient, stats=stats, tuning=tuning)
 
     @classmethod
     def joined(cls, runs: Sequence["Run"]) -> "Run":
@@ -61,9 +68,11 @@ class Request(NamedTuple):
 
     def packed(self, slots: int) -> np.ndarray:
         """All but the geometry as one array, since each argument costs time in every call. Spare slots are zeros."""
-        control, chains = np.zeros((slots, CONTROLS + self.z.shape[1])), len(self.z)
-        control[:chains, :4] = self.start, self.length + 1, self.target, self.gain
-        control[:chains, 4:] = np.concatenate([self.key, self.tuning, self.z], 1)
+        control = np.zeros((slots, CONTROLS + self.z.shape[1]))
+        chains = control[: len(self.z)]
+        chains[:, _START], chains[:, _ROWS] = self.start, self.length + 1
+        chains[:, _TARGET], chains[:, _GAIN] = self.target, self.gain
+        chains[:, _KEY], chains[:, _TUNING], chains[:, CONTROLS:] = self.key, self.tuning, self.z
         return control
 
     def part(self, chains: slice) -> "Request":
@@ -80,46 +89,64 @@ class Request(NamedTuple):
 
 def advance(density: Any, control: jax.Array, packed_geometry: jax.Array) -> jax.Array:
     """Carry out a packed `Request`, one chain after another, and return a packed `Run`."""
-    from blackjax.mcmc import hmc, metrics, nuts
+    from blackjax.mcmc import hmc, nuts
     from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
 
-    (start, count), (target, gain) = control[0, :2].astype(jnp.int32), control[0, 2:4]
-    kernel, adapt = nuts.build_kernel(), dual_averaging(gamma=1.0)[1]
-
+    start, rows_per_chain = control[0, _START].astype(jnp.int32), control[0, _ROWS].astype(jnp.int32)
+    target, gain = control[0, _TARGET], control[0, _GAIN]
     log_density = geometry.log_density(density, packed_geometry)
+    transition, (_, adapt, _) = nuts.build_kernel(), dual_averaging(gamma=1.0)
 
-    def begin(own: jax.Array) -> tuple[Any, jax.Array]:
-        z = own[CONTROLS:]
-        return hmc.HMCState(z, jnp.full((), NOWHERE), jnp.zeros_like(z)), own[6:CONTROLS]
+    def begin(chain: jax.Array) -> tuple[Any, jax.Array]:
+        z = chain[CONTROLS:]
+        return hmc.HMCState(z, jnp.full((), NOWHERE), jnp.zeros_like(z)), chain[_TUNING]
 
     def iterate(number: jax.Array, carry: Any) -> Any:
-        chain, i = jax.lax.div(number, count), jax.lax.rem(number, count)
-        own, (*before, rows) = jax.lax.dynamic_index_in_dim(control, chain, keepdims=False), carry
-        # Iteration 0 takes one step of size 0 from a state of no density. That evaluates the starting point, and
-        # spares compiling a second copy of the gradient.
-        priming = i == 0
-        state, tuning = jax.tree.map(lambda fresh, old: jnp.where(priming, fresh, old), begin(own), tuple(before))
+        state, tuning, rows = carry
+        slot, row = jax.lax.div(number, rows_per_chain), jax.lax.rem(number, rows_per_chain)
+        chain = jax.lax.dynamic_index_in_dim(control, slot, keepdims=False)
+        # Row 0 takes one step of size 0 from a state of no density. That evaluates the starting point, and spares
+        # compiling a second copy of the gradient.
+        priming = row == 0
+        state, tuning = jax.tree.map(lambda fresh, old: jnp.where(priming, fresh, old), begin(chain), (state, tuning))
+        step_size = jnp.where(priming, 0, jnp.exp(tuning[TUNING.index("log_x")]))
+        key = jax.random.fold_in(key_of(chain[_KEY]), start + row)
+        state, info = transition(key, state, log_density, step_size, _identity_metric(stop=priming), MAX_DEPTH)
 
-        def turning(left: jax.Array, right: jax.Array, total: jax.Array, *_: Any, **__: Any) -> jax.Array:
-            inner = total - (left + right) / 2
-            return ((left * inner).sum() <= 0) | ((right * inner).sum() <= 0) | priming
-
-        metric = metrics.Metric(
-            lambda key, position: jax.random.normal(key, position.shape),
-            lambda momentum, position=None: 0.5 * (momentum**2).sum(),
-            turning,
-            None,
-        )
-        step = jnp.where(priming, 0, jnp.exp(tuning[0]))
-        key = jax.random.fold_in(key_of(own[4:6]), start + i)
-        state, info = kernel(key, state, log_density, step, metric, MAX_DEPTH)
         adapted = adapt(DualAveragingState(*tuning), gain * (target - info.acceptance_rate))
         tuning = jnp.where(priming, tuning, jnp.stack(adapted))
-        stats = [state.logdensity, info.acceptance_rate, info.is_divergent, info.energy, info.num_integration_steps]
-        tail = jnp.stack([*stats, info.num_trajectory_expansions])
-        row = jnp.concatenate([state.position, state.logdensity_grad, tail, tuning])
-        return state, tuning, jax.lax.dynamic_update_slice(rows, row[None, None], (chain, i, 0 * i))
+        record = jnp.concatenate([state.position, state.logdensity_grad, _statistics(state, info), tuning])
+        return state, tuning, jax.lax.dynamic_update_slice(rows, record[None, None], (slot, row, 0 * row))
 
     rows = jnp.zeros((len(control), BUFFER + 1, 2 * density.shape[0] + len(STATS) + len(TUNING)))
-    total = control[:, 1].sum().astype(jnp.int32)
-    return jax.lax.fori_loop(jnp.int32(0), total, iterate, (*begin(control[0]), rows))[2]
+    total = control[:, _ROWS].sum().astype(jnp.int32)
+    _, _, rows = jax.lax.fori_loop(jnp.int32(0), total, iterate, (*begin(control[0]), rows))
+    return rows
+
+
+def _identity_metric(stop: jax.Array) -> Any:
+    """BlackJAX's metric for whitened coordinates. Where `stop` is true, a trajectory ends after one step."""
+    from blackjax.mcmc import metrics
+
+    def turning(left: jax.Array, right: jax.Array, total: jax.Array, *_: Any, **__: Any) -> jax.Array:
+        inner = total - (left + right) / 2
+        return ((left * inner).sum() <= 0) | ((right * inner).sum() <= 0) | stop
+
+    return metrics.Metric(
+        sample_momentum=lambda key, position: jax.random.normal(key, position.shape),
+        kinetic_energy=lambda momentum, position=None: 0.5 * (momentum**2).sum(),
+        check_turning=turning,
+        scale=None,
+    )
+
+
+def _statistics(state: Any, info: Any) -> jax.Array:
+    by_name = {
+        "lp": state.logdensity,
+        "acceptance_rate": info.acceptance_rate,
+        "diverging": info.is_divergent,
+        "energy": info.energy,
+        "n_steps": info.num_integration_steps,
+        "tree_depth": info.num_trajectory_expansions,
+    }
+    return jnp.stack([by_name[name] for name in STATS])

@@ -65,7 +65,7 @@ def refined(factor: np.ndarray, z: np.ndarray, gradients: np.ndarray) -> tuple[n
     the geometric mean of the draws' covariance and the inverse of the gradients'. For a Gaussian that is exact from a
     handful of draws, even before they reach equilibrium.
     """
-    z, gradients = ((each - each.mean(1, keepdims=True)).reshape(-1, each.shape[2]) for each in (z, gradients))
+    z, gradients = _pooled(z), _pooled(gradients)
     if _is_dense(factor):
         count, size = z.shape
         scale = _matching_scale(z, gradients)
@@ -80,9 +80,15 @@ def refined(factor: np.ndarray, z: np.ndarray, gradients: np.ndarray) -> tuple[n
 
 def gaussian(z: np.ndarray, gradients: np.ndarray) -> bool:
     """Whether whitened draws look Gaussian: each coordinate's gradient is then a straight line in that coordinate."""
-    z, gradients = (each - each.mean((0, 1)) for each in (z, gradients))
-    product, one, other = ((a * b).sum((0, 1)) for a, b in ((z, gradients), (z, z), (gradients, gradients)))
-    return bool((product**2 > 0.9 * one * other).all())
+    draws = (0, 1)
+    z, gradients = z - z.mean(draws), gradients - gradients.mean(draws)
+    explained = (z * gradients).sum(draws) ** 2
+    return bool((explained > 0.9 * (z**2).sum(draws) * (gradients**2).sum(draws)).all())
+
+
+def _pooled(array: np.ndarray) -> np.ndarray:
+    """From (chain, draw, coordinate) to rows, each less the mean of its own chain."""
+    return (array - array.mean(1, keepdims=True)).reshape(-1, array.shape[2])
 
 
 def _is_dense(factor: Array) -> bool:

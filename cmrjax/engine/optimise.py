@@ -10,6 +10,8 @@ from cmrjax.engine import compiler
 
 _BOUND = 25.0  # a logit past this is 0 or 1 for every purpose
 _SAME = 1e-4
+_STEP = 1e-4
+_NOWHERE = 1e300  # the loss where the density is not finite
 
 
 class Optimum(NamedTuple):
@@ -29,53 +31,75 @@ def value_and_gradient(density: Any, x: jax.Array) -> jax.Array:
     return jnp.append(value, gradient)
 
 
+class _Peak(NamedTuple):
+    loss: float
+    x: np.ndarray
+
+
 def maximise(density: Any, centre: np.ndarray, spread: np.ndarray, starts: int, rng: np.random.Generator) -> Optimum:
     """Climb from `starts` points, and from up to three times as many while no two reach the same best height."""
-    from scipy.optimize import minimize
-
-    function = compiler.compiled(
-        value_and_gradient, density, [centre.shape], None, jax.local_devices(backend="cpu")[:1]
+    with jax.enable_x64(True):
+        loss, peaks, agree = _Loss(density, spread), list[_Peak](), 0
+        while len(peaks) < starts or (agree < 2 and starts > 1 and len(peaks) < 3 * starts):
+            boldness = min(len(peaks) + 0.3, 2)
+            peaks.append(loss.climb(centre + spread * rng.uniform(-1, 1, len(centre)) * boldness))
+            best = min(peaks, key=lambda peak: peak.loss)
+            agree = sum(peak.loss < best.loss + _SAME for peak in peaks)
+        best, information, left_to_gain = loss.polish(best)
+    return Optimum(
+        x=best.x,
+        value=-float(best.loss),
+        information=information,
+        converged=left_to_gain < 1e-3 and best.loss < _NOWHERE,
+        agree=agree,
+        starts=len(peaks),
     )
 
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        result = -np.asarray(function(leaves, x))
-        return (result[0], result[1:]) if np.isfinite(result).all() else (1e300, np.zeros_like(x))
 
-    def climb(x: np.ndarray) -> Any:
+class _Loss:
+    """Minus a density's flat part. Use it under `jax.enable_x64`."""
+
+    def __init__(self, density: Any, spread: np.ndarray) -> None:
+        cpu = jax.local_devices(backend="cpu")[0]
+        self.function = compiler.compiled(value_and_gradient, density, [spread.shape], None, [cpu])
+        self.leaves, self.spread = jax.device_put(jax.tree.leaves(density), cpu), spread
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The loss and its gradient."""
+        both = -np.asarray(self.function(self.leaves, x))
+        return (both[0], both[1:]) if np.isfinite(both).all() else (_NOWHERE, np.zeros_like(x))
+
+    def climb(self, x: np.ndarray) -> _Peak:
+        """L-BFGS from this point, in coordinates divided by their spread."""
+        from scipy.optimize import minimize
+
         # The first step is as long as the gradient, and would leap to a bound unless the loss is scaled down.
-        scale = max(float(np.linalg.norm(loss(x)[1] * spread)), 1.0)
+        scale = max(float(np.linalg.norm(self(x)[1] * self.spread)), 1.0)
 
         def scaled(u: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = loss(u * spread)
-            return value / scale, gradient * spread / scale
+            value, gradient = self(u * self.spread)
+            return value / scale, gradient * self.spread / scale
 
         options = {"ftol": 1e-15, "gtol": 1e-7 / scale, "maxiter": 3000, "maxcor": 30}
-        bounds = [(-_BOUND / each, _BOUND / each) for each in spread]
-        found = minimize(scaled, x / spread, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return found.fun * scale, found.x * spread
+        bounds = [(-_BOUND / width, _BOUND / width) for width in self.spread]
+        found = minimize(scaled, x / self.spread, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return _Peak(loss=found.fun * scale, x=found.x * self.spread)
 
-    def information(x: np.ndarray) -> np.ndarray:
-        steps = np.diag(1e-4 * spread)
-        rows = np.array([loss(x + step)[1] - loss(x - step)[1] for step in steps]) / (2e-4 * spread[:, None])
-        return (rows + rows.T) / 2
-
-    with jax.enable_x64(True):
-        leaves, climbs, agree = (
-            jax.device_put(jax.tree.leaves(density), jax.local_devices(backend="cpu")[0]),
-            list[Any](),
-            0,
-        )
-        while len(climbs) < starts or (agree < 2 and len(climbs) < 3 * starts and starts > 1):
-            climbs.append(climb(centre + spread * rng.uniform(-1, 1, len(centre)) * min(len(climbs) + 0.3, 2)))
-            value, x = min(climbs, key=lambda each: each[0])
-            agree = sum(each[0] < value + _SAME for each in climbs)
-        curvature, gain = information(x), 0.0
-        for _ in range(3):  # Newton's method gains the last digits
-            gradient = loss(x)[1]
+    def polish(self, peak: _Peak) -> tuple[_Peak, np.ndarray, float]:
+        """Gain the last digits by Newton's method. Also returns the curvature, and what the last step promised."""
+        curvature, gain = self.curvature(peak.x), 0.0
+        for _ in range(3):
+            _, gradient = self(peak.x)
             step = np.linalg.pinv(curvature, 1e-10, hermitian=True) @ gradient
             gain = abs(gradient @ step) / 2
-            if gain < 1e-12 or loss(x - step)[0] > value:
+            stepped = _Peak(loss=self(peak.x - step)[0], x=peak.x - step)
+            if gain < 1e-12 or stepped.loss > peak.loss:
                 break
-            x = x - step
-            value, curvature = loss(x)[0], information(x)
-    return Optimum(x, -float(value), curvature, gain < 1e-3 and value < 1e299, agree, len(climbs))
+            peak, curvature = stepped, self.curvature(stepped.x)
+        return peak, curvature, gain
+
+    def curvature(self, x: np.ndarray) -> np.ndarray:
+        """The Hessian, by central differences of the gradient."""
+        steps = _STEP * self.spread
+        rows = np.array([self(x + step)[1] - self(x - step)[1] for step in np.diag(steps)]) / (2 * steps[:, None])
+        return (rows + rows.T) / 2

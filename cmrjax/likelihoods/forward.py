@@ -1,10 +1,21 @@
-"""The forward filter: the probability of each history, summed over its hidden states."""
+"""The forward filter: the probability of each history, summed over its hidden states. Every route is held to it.
+
+`alive[b]` is the chance of the history so far, with the animal now in state b. It is `start` at first capture, and
+each interval then takes
+
+    gone     <- gone + sum over a of alive[a] * leave[a]
+    alive[b] <- sum over a of alive[a] * move[a, b] * like[b]
+
+`like` is the chance of the event that ends the interval. `leave` is the chance of dying, once the animal is never seen
+again, and 1 where it is removed. After the last interval, P(history) = gone + sum over b of alive[b].
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from cmrjax._arrays import Array, Gather, pytree, safe_log, scan, static, xp
+from cmrjax._axes import TIME, TRAP, UNIT, after_missed, after_seen, with_node_axis
 from cmrjax.data.pooling import Pool
 from cmrjax.likelihoods.matrices import Matrices
 
@@ -16,9 +27,17 @@ class Steps(NamedTuple):
     """The filter's inputs, with one column per history."""
 
     move: Array  # (state, state, time, node, history)
-    leave: Array  # (state, ...): the chance that the rest of the history follows without the animal
-    like: Array  # (state, ...): the chance of the event at the interval's end
-    start: Array  # (state, 1, node, history): the state and event at first capture
+    leave: Array  # (state, ...)
+    like: Array  # (state, ...)
+    start: Array  # (state, node, history): the state and event at first capture
+
+
+class _Progress(NamedTuple):
+    """The filter part of the way along. The true chances are these times exp(log_scale)."""
+
+    alive: Array
+    gone: Array
+    log_scale: Array
 
 
 @pytree
@@ -28,76 +47,97 @@ class Filter:
     events: Array  # (event, ...): 0 is not seen; all false after a removal
     enters: Array  # by occasion
     first_event: Array  # (event, 1, 1, history)
-    after_seen: Array
+    was_seen: Array  # at the start of the interval
     silent: Array  # never seen later
     stops: Array  # removed here
-    unit: Gather | None
+    unit: Gather | None  # of each history, unless there is only one unit
     rescale: bool = static()
 
     @classmethod
-    def of(cls, pool: Pool, codes: int, rows: np.ndarray | None = None) -> "Filter":
+    def of(cls, pool: Pool, rows: np.ndarray | None = None) -> "Filter":
         """The filter over all the pool's histories, or over some."""
-        rows, units = np.arange(len(pool.weight)) if rows is None else rows, len(pool.units.row)
-        events, first, last, removed = pool.events[rows].T, pool.first[rows], pool.last[rows], pool.removed[rows]
-        time = np.arange(len(events))[:, None]
-        over = removed & (time[:-1] >= last)
-        code = np.arange(codes + 1)[:, None, None]
-        arrays = [
-            (events[1:] == code) & ~over,
-            time == first,
-            events[first, np.arange(len(rows))] == code[1:],
-            events[:-1] > 0,
-            (time[:-1] >= last) & ~removed,
-            over,
-        ]
-        unit = Gather.of(pool.unit[rows], units) if units > 1 else None
-        a, b, c, d, e, f = (np.ascontiguousarray(array[..., None, :]) for array in arrays)
-        return cls(a, b, c, d, e, f, unit, len(events) > _UNSCALED_STEPS)
+        if rows is None:
+            rows = np.arange(pool.n_histories)
+        events, first, removed = pool.events[rows].T, pool.first[rows], pool.removed[rows]
+        occasion = np.arange(pool.n_occasions)[:, None]
+        code = np.arange(pool.n_codes + 1)[:, None, None]
+        past_last = occasion[:-1] >= pool.last[rows]
+
+        def indicator(array: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(with_node_axis(array))
+
+        return cls(
+            events=indicator((events[1:] == code) & ~(past_last & removed)),
+            enters=indicator(occasion == first),
+            first_event=indicator(events[first, np.arange(len(rows))] == code[1:]),
+            was_seen=indicator(events[:-1] > 0),
+            silent=indicator(past_last & ~removed),
+            stops=indicator(past_last & removed),
+            unit=Gather.of(pool.unit[rows], pool.n_units) if pool.n_units > 1 else None,
+            rescale=pool.n_occasions > _UNSCALED_STEPS,
+        )
 
     def __len__(self) -> int:
-        return int(self.enters.shape[-1])
+        return int(self.enters.shape[UNIT])
 
     def by_history(self, array: Array) -> Array:
         """Turn the unit axis into one of histories."""
-        if self.unit is None or array.shape[-1] == 1 or self.unit.index is None:
+        if self.unit is None or array.shape[UNIT] == 1 or self.unit.index is None:
             return array
-        lib = xp(array)
-        return array[..., self.unit.index] if lib is np else lib.moveaxis(self.unit(lib.moveaxis(array, -1, 0)), 0, -1)
+        numpy = xp(array)
+        if numpy is np:
+            return array[..., self.unit.index]
+        return numpy.moveaxis(self.unit(numpy.moveaxis(array, UNIT, 0)), 0, UNIT)
 
-    def steps(self, m: Matrices) -> Steps:
+    def steps(self, matrices: Matrices) -> Steps:
         """Choose each history's entries of the matrices."""
-        move, die, see, miss = (self._by_trap(self.by_history(array)) for array in m[:4])
-        like = miss * self.events[0] + (see * self.events[1:]).sum(1)
-        first = self.by_history(m.first)
-        first = first if first.shape[-3] == 1 else (first * self.enters).sum(-3, keepdims=True)
-        return Steps(move, die * self.silent + self.stops, like, (first * self.first_event).sum(1))
+        move = self._chosen(matrices.move)
+        die = self._chosen(matrices.die)
+        see = self._chosen(matrices.see)
+        miss = self._chosen(matrices.miss)
+        first = self.by_history(matrices.first)
+        if first.shape[TIME] > 1:
+            first = (first * self.enters).sum(TIME, keepdims=True)
+        return Steps(
+            move=move,
+            leave=die * self.silent + self.stops,
+            like=miss * self.events[0] + (see * self.events[1:]).sum(1),
+            start=(first * self.first_event).sum(1)[:, 0],
+        )
 
-    def __call__(self, m: Matrices) -> Array:
+    def __call__(self, matrices: Matrices) -> Array:
         """The log-likelihood of each history, (node, history). Under NumPy an impossible one gives -inf."""
-        move, leave, like, start = self.steps(m)
-        lib = xp(move, like, start)
-        shape = (m.batch[0], len(self))
-        start = lib.broadcast_to(start[:, 0], (len(start), *shape))
-        rescale = self.rescale or lib is np or start.dtype != np.float64
+        steps = self.steps(matrices)
+        numpy, shape = xp(*steps), (matrices.nodes, len(self))
+        start = numpy.broadcast_to(steps.start, (len(steps.start), *shape))
+        rescale = self.rescale or numpy is np or start.dtype != np.float64
 
-        def step(carry: tuple[Array, Array, Array], move: Array, leave: Array, like: Array, enters: Array) -> tuple:
-            alive, gone, scale = carry
-            gone = gone + (alive * leave).sum(0)
-            alive = (alive[:, None] * move).sum(0) * like + start * enters
-            if rescale:
-                total = alive.sum(0) + abs(gone)
-                total = lib.where(total > 0, total, 1)
-                alive, gone, scale = alive / total, gone / total, scale + lib.log(total)
-            return (alive, gone, scale), None
+        def interval(
+            before: _Progress, move: Array, leave: Array, like: Array, enters: Array
+        ) -> tuple[_Progress, None]:
+            gone = before.gone + (before.alive * leave).sum(0)
+            alive = (before.alive[:, None] * move).sum(0) * like + start * enters
+            if not rescale:
+                return _Progress(alive=alive, gone=gone, log_scale=before.log_scale), None
+            total = alive.sum(0) + abs(gone)
+            total = numpy.where(total > 0, total, 1)
+            return _Progress(
+                alive=alive / total, gone=gone / total, log_scale=before.log_scale + numpy.log(total)
+            ), None
 
-        carry = (start * self.enters[0], lib.zeros(shape), lib.zeros(shape if rescale else ()))
-        (alive, gone, scale), _ = scan(step, carry, (move, leave, like, self.enters[1:]), len(self.silent))
-        total = alive.sum(0) + gone
-        if lib is not np:
-            return safe_log(total) + scale
+        begun = _Progress(
+            alive=start * self.enters[0], gone=numpy.zeros(shape), log_scale=numpy.zeros(shape if rescale else ())
+        )
+        ended, _ = scan(interval, begun, (steps.move, steps.leave, steps.like, self.enters[1:]), len(self.silent))
+        chance = ended.alive.sum(0) + ended.gone
+        if numpy is not np:
+            return safe_log(chance) + ended.log_scale
         with np.errstate(divide="ignore"):
-            return np.log(np.maximum(total, 0)) + scale
+            return np.log(np.maximum(chance, 0)) + ended.log_scale
 
-    def _by_trap(self, array: Array) -> Array:
-        seen, unseen = array[..., 0, :, :, :], array[..., -1, :, :, :]
-        return seen if array.shape[-4] == 1 else xp(array, self.after_seen).where(self.after_seen, seen, unseen)
+    def _chosen(self, array: Array) -> Array:
+        """An array by history, for the trap state that each is in."""
+        array = self.by_history(array)
+        if array.shape[TRAP] == 1:
+            return after_seen(array)
+        return xp(array, self.was_seen).where(self.was_seen, after_seen(array), after_missed(array))

@@ -36,9 +36,9 @@ def panels(values: np.ndarray, count: int) -> Panels:
     bulk[:, outlying] = centre
 
     basis, axes = np.ones((values.shape[1], 1)), []
-    for own, middle, unit in zip(bulk, centre, _STRAIGHT * scale, strict=True):
-        points, weights = _chebyshev(np.arcsinh((own - middle) / unit), count)
-        axes.append(np.clip(middle + unit * np.sinh(points), own.min(), own.max()))
+    for covariate, middle, unit in zip(bulk, centre, _STRAIGHT * scale, strict=True):
+        points, weights = _chebyshev(np.arcsinh((covariate - middle) / unit), count)
+        axes.append(np.clip(middle + unit * np.sinh(points), covariate.min(), covariate.max()))
         basis = (basis[:, :, None] * weights[:, None]).reshape(len(basis), -1)
     grid = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(values), 1, width))
 

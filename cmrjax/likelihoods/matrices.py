@@ -1,7 +1,6 @@
 """The matrices of a model, each entry an array over (trap, time, node, unit).
 
-The dead state is implicit: it takes what a row of `move` leaves over, and is never seen. On the trap axis, 0 is 'seen
-at the start of the interval' and -1 is 'not seen'; its size is 1 unless a formula names `trap`.
+The dead state is implicit: it takes what a row of `move` leaves over, and is never seen.
 """
 
 from collections.abc import Sequence
@@ -10,15 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmrjax._arrays import Array, complement, xp
-
-
-class Entry(NamedTuple):
-    """How animals join an open population, and fare until first caught. Arrays are (time, node, unit)."""
-
-    arrive: Array  # the probability of entering at each occasion; sums to `inclusion`
-    p: Array
-    phi: Array
-    never: Array  # (node, unit): the probability of an all-zero history
+from cmrjax._axes import NODE, TIME
 
 
 class Matrices(NamedTuple):
@@ -29,28 +20,38 @@ class Matrices(NamedTuple):
     see: Array  # (state, event, ...)
     miss: Array  # (state, ...)
     first: Array  # (state, event, time, node, unit): the state and event at first capture
-    entry: Entry | None = None
+    arrival: Any = None  # whatever the frame has worked out about the time before first capture
 
     @classmethod
-    def of(
-        cls, move: Array, see: Array, first: Array, surveyed: Array | None, entry: Entry | None = None
-    ) -> "Matrices":
+    def of(cls, move: Array, see: Array, first: Array, surveyed: Array | None, arrival: Any = None) -> "Matrices":
         """Complete the rows. Where there was no survey, every state is missed."""
-        see = see if surveyed is None else see * surveyed
-        return cls(move, complement(move.sum(1)), see, complement(see.sum(1)), first, entry)
+        if surveyed is not None:
+            see = see * surveyed
+        return cls(
+            move=move, die=complement(move.sum(1)), see=see, miss=complement(see.sum(1)), first=first, arrival=arrival
+        )
 
     @property
-    def batch(self) -> tuple[int, ...]:
-        """The sizes of the node and unit axes."""
-        return np.broadcast_shapes(*(array.shape[-2:] for array in self[:5]))
+    def nodes(self) -> int:
+        """The size of the node axis."""
+        return self._batch[0]
+
+    @property
+    def units(self) -> int:
+        """The size of the unit axis."""
+        return self._batch[1]
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(array.shape[NODE:] for array in (self.move, self.see, self.first)))
 
 
 def matrix(rows: Sequence[Sequence[Any]]) -> Array:
     """Stack rows of numbers and parameter grids."""
     entries = [entry for row in rows for entry in row]
-    lib = xp(*entries)
+    numpy = xp(*entries)
     shape = np.broadcast_shapes((1, 1, 1, 1), *(np.shape(entry) for entry in entries))
-    stacked = lib.stack([lib.broadcast_to(entry * 1.0, shape) for entry in entries])
+    stacked = numpy.stack([numpy.broadcast_to(entry * 1.0, shape) for entry in entries])
     return stacked.reshape(len(rows), len(rows[0]), *shape)
 
 
@@ -61,5 +62,6 @@ def constant(array: Any) -> np.ndarray:
 
 def pick(array: Array, time: Any, node: Any, unit: Any) -> Array:
     """Index the last three axes, any of which may have size 1."""
-    where = np.broadcast_arrays(time, node, unit)
-    return array[(..., *(np.minimum(index, size - 1) for index, size in zip(where, array.shape[-3:], strict=True)))]
+    indices = np.broadcast_arrays(time, node, unit)
+    within = [np.minimum(index, size - 1) for index, size in zip(indices, array.shape[TIME:], strict=True)]
+    return array[(..., *within)]

@@ -55,7 +55,7 @@ def within_stretches(
     `node_weights` is (class, draw, node, point): the posterior of the random effect of id, if there is one.
     """
     states, branch = beta.shape[1], stretches.branch
-    alpha = (stretches.start[:, None] == np.arange(states))[..., None, None, None] * 1.0
+    alpha = (stretches.start[:, None] == np.arange(states))[..., None, None, None].astype(float)
     if (stretches.start < 0).any():
         alpha = alpha + (stretches.start < 0)[:, None, None, None, None] * entries.first[stretches.first_row]
     alpha = ratio(alpha, (alpha * beta[branch]).sum(1, keepdims=True))

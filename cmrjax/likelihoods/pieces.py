@@ -65,10 +65,10 @@ class Terms:
 
     def beta(self, entries: Entries) -> Array:
         """The tree's values, (branch, state, draw, node, point)."""
-        lib, states = xp(*entries), entries.die.shape[1]
+        numpy, states = xp(*entries), entries.die.shape[1]
         fixed = np.concatenate([np.zeros((1, states)), np.eye(states), np.ones((1, states))])
-        fixed = lib.broadcast_to(fixed[..., None, None, None], (len(fixed), *entries.die.shape[1:]))
-        seed = self.seeds(lib.concatenate([fixed.astype(entries.die.dtype), entries.die]))
+        fixed = numpy.broadcast_to(fixed[..., None, None, None], (len(fixed), *entries.die.shape[1:]))
+        seed = self.seeds(numpy.concatenate([fixed.astype(entries.die.dtype), entries.die]))
         return self.tree(entries.move, entries.like, seed)
 
     def logs(self, entries: Entries, beta: Array, arrival: Array | None) -> dict[str, Array]:
@@ -112,12 +112,14 @@ class Classes:
 
     def by_node(self, logs: list[Array]) -> Array:
         """The log of each class's product, (draw, node, point, class)."""
-        lib = xp(*logs)
-        carried = np.broadcast_shapes(*(each.shape[1:] for each in logs))
-        flat = lib.concatenate([lib.broadcast_to(each, (len(each), *carried)).reshape(len(each), -1) for each in logs])
+        numpy = xp(*logs)
+        carried = np.broadcast_shapes(*(kind.shape[1:] for kind in logs))
+        flat = numpy.concatenate(
+            [numpy.broadcast_to(kind, (len(kind), *carried)).reshape(len(kind), -1) for kind in logs]
+        )
         if self.slots is not None:
             total = (self.slots(flat) * self.powers[..., None]).sum(1).T
-        elif self.by_column and lib is not np:
+        elif self.by_column and numpy is not np:
             total = jax.lax.map(lambda column: column @ self.powers, flat.T)
         else:
             total = flat.T @ self.powers

@@ -1,11 +1,40 @@
-"""Quadrature over the random effects of individuals."""
+"""Quadrature over the random effects of individuals.
+
+An animal's effect is sd * z, with z standard normal, and
+
+    P(history) = integral of P(history | z) * normal(z) dz = sum over nodes k of weights[k] * P(history | nodes[k])
+"""
 
 from functools import lru_cache
 
 import numpy as np
 
+from cmrjax._arrays import Array, log_mean, pytree, xp
+
 _REACH = 6.5  # nodes further out carry under 1e-10 of the weight
 _EVEN_WITHIN = 2.0  # the coarse rule's nodes are about evenly spaced this far from 0
+
+
+@pytree
+class Quadrature:
+    """Without any random effect of id there are no nodes, and one weight of 1."""
+
+    nodes: dict[str, Array]  # for each parameter with (1 | id)
+    weights: Array
+
+    @classmethod
+    def none(cls) -> "Quadrature":
+        """The quadrature that changes nothing."""
+        return cls(nodes={}, weights=np.ones(1))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def integrate(self, logs: Array, draws: int) -> Array:
+        """Integrate logs (node, ...), in which the node axis runs over draws and then nodes, leaving (draw, ...)."""
+        if len(logs) == 1 or not self.nodes:
+            return xp(logs).broadcast_to(logs, (draws, *logs.shape[1:]))
+        return log_mean(logs.reshape(draws, len(self), -1), self.weights[:, None], 1)
 
 
 @lru_cache(maxsize=32)

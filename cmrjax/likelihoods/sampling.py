@@ -1,21 +1,30 @@
-"""Simulating animals from a model's matrices."""
+"""Simulating animals from a model's matrices, from their first capture on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cmrjax._errors import InputError
-from cmrjax.likelihoods.matrices import Entry, Matrices, pick
+from cmrjax.likelihoods.matrices import Matrices, pick
 
 
 class Animals(NamedTuple):
-    """One value per animal: where its parameters are, and its first capture (`event` counts codes from 0)."""
+    """One value per animal: where its parameters are, and the occasion of its first capture."""
 
     unit: np.ndarray
     node: np.ndarray
     first: np.ndarray
-    state: np.ndarray
-    event: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Animals":
+        """Some of the animals."""
+        return Animals(unit=self.unit[rows], node=self.node[rows], first=self.first[rows])
+
+
+class Lives(NamedTuple):
+    """(animal, occasion). The state is -1 before first capture and after death."""
+
+    events: np.ndarray
+    states: np.ndarray
 
 
 def choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -23,48 +32,40 @@ def choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (np.cumsum(weights, 0) <= rng.random(weights.shape[1:])).sum(0)
 
 
-def release(
-    m: Matrices, unit: np.ndarray, node: np.ndarray, first: np.ndarray, allowed: np.ndarray, rng: np.random.Generator
-) -> Animals:
-    """Draw each animal's state and event at first capture, among the (state, event, animal) that are `allowed`."""
-    weights = (pick(m.first, first, node, unit) * allowed).reshape(-1, len(unit))
-    if not weights.any(0).all():
-        raise InputError("Some animals are released in a state or with a code that these values make impossible.")
-    drawn = np.minimum(choose(weights / weights.sum(0), rng), len(weights) - 1)
-    return Animals(unit, node, first, *np.divmod(drawn, m.first.shape[1]))
+def follow(
+    matrices: Matrices, animals: Animals, allowed: np.ndarray, occasions: int, rng: np.random.Generator
+) -> Lives:
+    """Release the animals, each in one of the (state, event, animal) that are `allowed`, and draw their futures."""
+    everyone, (living, codes) = np.arange(len(animals.unit)), matrices.see.shape[:2]
+    events = np.zeros((len(everyone), occasions), np.int8)
+    states = np.full((len(everyone), occasions), -1, np.int8)
+    state, code = _first_capture(matrices, animals, allowed, rng)
+    events[everyone, animals.first], states[everyone, animals.first] = code + 1, state
 
-
-def follow(m: Matrices, animals: Animals, occasions: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Events and states, (animal, occasion). The state is -1 before first capture and after death."""
-    everyone = np.arange(len(animals.unit))
-    events, states = np.zeros((len(everyone), occasions), np.int8), np.full((len(everyone), occasions), -1, np.int8)
-    events[everyone, animals.first], states[everyone, animals.first] = animals.event + 1, animals.state
-
-    def draw(array: np.ndarray, who: np.ndarray, state: np.ndarray, t: int) -> np.ndarray:
-        where: tuple[Any, ...] = (state, slice(None), events[who, t] == 0, t, animals.node[who], animals.unit[who])
-        index = [k if isinstance(k, slice) else np.minimum(k, n - 1) for k, n in zip(where, array.shape, strict=True)]
-        return choose(array[tuple(index)].T, rng)
+    def draw_from(matrix: np.ndarray, who: np.ndarray, row: np.ndarray, t: int) -> np.ndarray:
+        """A column for each of these animals, from its own row of the matrix."""
+        by_row = matrix.swapaxes(0, 1)
+        trap = events[who, t] == 0
+        place = (row, trap, np.array(t), animals.node[who], animals.unit[who])
+        within = [np.minimum(index, size - 1) for index, size in zip(place, by_row.shape[1:], strict=True)]
+        return choose(by_row[(slice(None), *within)], rng)
 
     for t in range(occasions - 1):
         who = np.flatnonzero(states[:, t] >= 0)
-        state = draw(m.move, who, states[who, t], t)
-        who, state = who[state < len(m.move)], state[state < len(m.move)]
-        states[who, t + 1] = state
-        events[who, t + 1] = (draw(m.see, who, state, t) + 1) % (m.see.shape[1] + 1)
-    return events, states
+        state = draw_from(matrices.move, who, states[who, t], t)
+        who, state = who[state < living], state[state < living]
+        code = draw_from(matrices.see, who, state, t)
+        states[who, t + 1], events[who, t + 1] = state, np.where(code < codes, code + 1, 0)
+    return Lives(events=events, states=states)
 
 
-def arrive(entry: Entry, unit: np.ndarray, node: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Let a superpopulation enter. Returns who is alive until first caught, (animal, occasion), and when that is.
-
-    The first capture of an animal never caught is the number of occasions.
-    """
-    count = len(entry.p)
-    weights = pick(entry.arrive, np.arange(count)[:, None], node, unit)
-    enters = np.minimum(choose(weights / weights.sum(0), rng), count - 1)
-    alive, first = np.zeros((len(unit), count), bool), np.full(len(unit), count)
-    for t in range(count):
-        stays = t and alive[:, t - 1] & (first == count) & (rng.random(len(unit)) < pick(entry.phi, t - 1, node, unit))
-        alive[:, t] = (enters == t) | stays
-        first[alive[:, t] & (rng.random(len(unit)) < pick(entry.p, t, node, unit))] = t
-    return alive, first
+def _first_capture(
+    matrices: Matrices, animals: Animals, allowed: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each animal's state, and its code counted from 0."""
+    weights = pick(matrices.first, animals.first, animals.node, animals.unit) * allowed
+    weights = weights.reshape(-1, len(animals.unit))
+    if not weights.any(0).all():
+        raise InputError("Some animals are released in a state or with a code that these values make impossible.")
+    drawn = np.minimum(choose(weights / weights.sum(0), rng), len(weights) - 1)
+    return np.divmod(drawn, matrices.first.shape[1])

@@ -26,10 +26,10 @@ class Tree:
 
     def __call__(self, move: Array, like: Array, seed: Array) -> Array:
         """`beta`, from `move` (row, state, state, ...), `like` (row, state, ...) and `seed` (branch, state, ...)."""
-        lib = xp(move, like, seed)
+        numpy = xp(move, like, seed)
         carried = np.broadcast_shapes(move.shape[3:], like.shape[2:], seed.shape[2:])
-        seed = lib.broadcast_to(seed, (*seed.shape[:2], *carried))
-        if lib is np:
+        seed = numpy.broadcast_to(seed, (*seed.shape[:2], *carried))
+        if numpy is np:
             return self._in_numpy(move, like, seed)
         if self.rounds is None:
             return _one_at_a_time(move, like, seed, jnp.asarray(self.links), self.roots)

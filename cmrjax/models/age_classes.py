@@ -13,6 +13,8 @@ from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study, tr
 class AgeClasses(StatesFromData):
     """The codes are age classes in ascending order. A survivor moves up one class, and stays in the last."""
 
+    _can_close = False
+
     def __init__(self, phi: str = "~ state", p: str = "~ 1", *, priors: Priors = None, fixed: Fixed = None) -> None:
         super().__init__({"phi": phi, "p": p}, priors, fixed)
 
@@ -26,11 +28,6 @@ class AgeClasses(StatesFromData):
         same = np.eye(len(classes))
         older = constant(same[np.minimum(np.arange(len(classes)) + 1, len(classes) - 1)])
 
-        def derived(values: Mapping[str, Array]) -> dict[str, Array]:
-            return transients(values) | (
-                transients(values, *(f"phi[{c}]" for c in classes)) if len(classes) == 2 else {}
-            )
-
         return Process(
             states=classes,
             codes=classes,
@@ -38,6 +35,10 @@ class AgeClasses(StatesFromData):
             transition=lambda v: v.phi[:, None] * older,
             observation=lambda v: v.p[:, None] * constant(same),
             first=lambda v: constant(same),
-            closes=False,
-            derived=derived,
         )
+
+    def _derived(self, labelled: Mapping[str, Array], states: tuple[str, ...]) -> dict[str, Array]:
+        found = transients(labelled)
+        if len(states) == 2:
+            found |= transients(labelled, new=f"phi[{states[0]}]", resident=f"phi[{states[1]}]")
+        return found

@@ -2,19 +2,20 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-import cmrjax
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError
 from cmrjax.data.factors import in_order, label
 from cmrjax.design.formulas import Formula, parse
 from cmrjax.design.grid import Axis, Spec
 from cmrjax.design.priors import check_distributions
+from cmrjax.frames.base import Frame
+from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.models.descriptions import describe_prior, from_plain, to_plain
 
 Priors = Mapping[str, Any] | None
@@ -30,37 +31,46 @@ class Study(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Marking:
+    """How a model reads the code with which an animal is marked."""
+
+    any_code: bool = False  # every code marks an animal, or recovers it dead
+    simulated: tuple[str, ...] = ()  # the codes that simulated animals are released with, if not all that they can be
+    age: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from the first event and the age given
+
+
+@dataclass(frozen=True, eq=False)
 class Process:
-    """A model's states, events and matrices.
+    """A model's states, events and matrices, and its frame.
 
     Each function takes the parameters' grids as attributes of one object. `transition` is among the living states, and
     `observation` has a column per code: death and 'not seen' take what is left of each row. `first` gives the state
     and event at first capture.
     """
 
-    states: tuple[str, ...] = field(compare=False)
+    states: tuple[str, ...]
     codes: tuple[str, ...]
-    parameters: tuple[Spec, ...] = field(compare=False)
-    transition: Build = field(compare=False)
-    observation: Build = field(compare=False)
-    first: Build = field(compare=False)
-    joint: bool = False  # the first event is modelled, not conditioned on
-    dead: str | None = "dead"
-    recoveries: bool = False  # any code marks or recovers an animal
-    closes: bool = True  # it can be closed between occasions with an interval of 0
-    # Of an open population, given the number of occasions: the chance of entering at each, and at all.
-    arrive: Callable[[Any, int], tuple[Array, Array]] | None = field(default=None, compare=False)
-    chain: bool = False  # entry and inclusion are one enumerated variable
-    ages: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = field(default=None, compare=False)
-    derived: Callable[[Mapping[str, Array]], dict[str, Array]] | None = field(default=None, compare=False)
-    # Processes with equal keys have the same functions, and so share compiled code.
-    key: str = ""
-    marked: tuple[str, ...] = ()  # the codes that simulated animals are released with, if not all that they can be
+    parameters: tuple[Spec, ...]
+    transition: Build
+    observation: Build
+    first: Build
+    frame: Frame = FirstCapture()
+    marking: Marking = Marking()
+    dead: str | None = "dead"  # the name of the implicit state, if there is one
+    key: str = ""  # filled in by `Model._bound_process`
+
+    def __eq__(self, other: object) -> bool:
+        """Processes with equal keys have the same functions, and so share compiled code."""
+        return isinstance(other, Process) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
 
 
 class Model:
     """An immutable description of a model. It holds no data."""
 
+    _can_close = True  # nothing need change between two occasions with an interval of 0
     _options: dict[str, Any]
     _formulas: dict[str, Formula]
     _priors: dict[str, Any]
@@ -106,7 +116,9 @@ class Model:
         parts = [f"{name}={value!r}" for name, value in self._shown().items()]
         if self._priors:
             parts.append("priors={" + ", ".join(f"{k!r}: {describe_prior(v)}" for k, v in self._priors.items()) + "}")
-        return f"{type(self).__name__}({', '.join(parts + [f'fixed={self._fixed}'] * bool(self._fixed))})"
+        if self._fixed:
+            parts.append(f"fixed={self._fixed}")
+        return f"{type(self).__name__}({', '.join(parts)})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._identity() == other._identity()
@@ -123,6 +135,19 @@ class Model:
     def _process(self, study: Study) -> Process:
         """The model's matrices for data with these codes."""
         raise NotImplementedError
+
+    def _bound_process(self, study: Study) -> Process:
+        """`_process`, with a key that tells which others can share its compiled code."""
+        kind = (type(self).__module__, type(self).__qualname__)
+        return replace(self._process(study), key=repr((kind, self._compiled_options(), study)))
+
+    def _compiled_options(self) -> dict[str, Any]:
+        """The options that shape the compiled code."""
+        return self._options
+
+    def _derived(self, labelled: Mapping[str, Array], states: tuple[str, ...]) -> dict[str, Array]:
+        """Quantities that are reported only when asked for by name."""
+        return {}
 
     def _spec(self, name: str, *axes: Axis, **options: Any) -> Spec:
         return Spec(name, self._formulas[name], axes=axes, **options)
@@ -147,18 +172,19 @@ class Model:
         priors = {name: to_plain(prior) for name, prior in self._priors.items()}
         return {"class": type(self).__name__, "options": self._options, "priors": priors, "fixed": self._fixed}
 
-    @staticmethod
-    def _from_plain(plain: Mapping[str, Any]) -> "Model":
-        """The inverse of `_plain`."""
+    @classmethod
+    def _from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        """The inverse of `_plain`, for the class that it names."""
         priors = {name: from_plain(prior) for name, prior in plain["priors"].items()}
-        kind = getattr(cmrjax, plain["class"], None)
-        if not (isinstance(kind, type) and issubclass(kind, Model)):
-            raise InputError(f"{plain['class']!r} is not a model of this version of cmrjax.")
-        return kind._rebuild(plain["options"] | {"priors": priors, "fixed": plain["fixed"]})
+        return cls._rebuild(plain["options"] | {"priors": priors, "fixed": plain["fixed"]})
 
     def _for_values(self, values: Mapping[str, Any]) -> "Model":
         """The equivalent model whose parameters are the ones that these values name."""
         return self
+
+    def _for_simulation(self, values: Mapping[str, Any]) -> tuple["Model", dict[str, Any]]:
+        """The model to simulate from, and those of the values that play a part."""
+        return self._for_values(values), dict(values.items())
 
     def _for_mle(self) -> "Model":
         """The model whose likelihood `mle` maximises."""

@@ -1,5 +1,8 @@
 """Cormack-Jolly-Seber."""
 
+from collections.abc import Mapping
+
+from cmrjax._arrays import Array
 from cmrjax.likelihoods.matrices import matrix
 from cmrjax.models.base import Fixed, Model, Priors, Process, Study, one_code, transients
 
@@ -18,5 +21,7 @@ class CJS(Model):
             transition=lambda v: matrix([[v.phi]]),
             observation=lambda v: matrix([[v.p]]),
             first=lambda v: matrix([[1]]),
-            derived=transients,
         )
+
+    def _derived(self, labelled: Mapping[str, Array], states: tuple[str, ...]) -> dict[str, Array]:
+        return transients(labelled)

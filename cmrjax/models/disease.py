@@ -3,6 +3,7 @@
 from typing import Any
 
 from cmrjax._arrays import Array
+from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.likelihoods.matrices import matrix
 from cmrjax.models.base import Fixed, Model, Priors, Process, Study
 
@@ -43,5 +44,5 @@ class Disease(Model):
             transition=lambda v: v.phi[:, None] * v.psi,
             observation=lambda v: v.p[:, None] * assignment(v),
             first=lambda v: v.pi[:, None] * assignment(v),
-            joint=True,
+            frame=FirstCapture(models_first_code=True),
         )

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from cmrjax._arrays import Array
+from cmrjax._axes import GRID_TIME
 from cmrjax._errors import InputError, unknown, whole
 from cmrjax.design.design import parameter_of
 from cmrjax.design.formulas import Expression, Formula
 from cmrjax.design.grid import Spec
-from cmrjax.likelihoods.entry import arrivals
+from cmrjax.frames.population.frame import Population
+from cmrjax.frames.population.term import CAUGHT, INCLUSION
 from cmrjax.likelihoods.matrices import matrix
 from cmrjax.models.base import Fixed, Model, Priors, Process, Study, one_code
 
 _FORMS = ("superpopulation", "occupancy", "multistate")
-CAUGHT = "_caught"  # in the form without augmentation: n / N_super
 
 
 class JollySeber(Model):
@@ -64,37 +64,39 @@ class JollySeber(Model):
     def _identity(self) -> tuple[Any, ...]:
         return *super()._identity(), self._augmented
 
+    def _compiled_options(self) -> dict[str, Any]:
+        """The amount of augmentation is data, but whether there is any shapes the code."""
+        return self._options | {"augment": self._augmented}
+
     def _process(self, study: Study) -> Process:
-        form, dead = self._options["parameterization"], "r" in self._formulas
+        shares = self._options["parameterization"] == "superpopulation"
         groups = tuple(Expression(name, "factor", (Expression(name),)) for name in study.groups)
-        by_group = Formula("~ " + (":".join(study.groups) or "1"), (groups,), (), groups)
+        by_group = Formula(text="~ " + (":".join(study.groups) or "1"), terms=(groups,), random=(), components=groups)
         entry = self._entry(by_group)
-        sizes = [Spec("inclusion" if self._augmented else CAUGHT, by_group, "study")] * (form == "superpopulation")
+        frame = Population(entry=entry.name, shares=shares, augmented=self._augmented, augment=self._options["augment"])
+        marked = [self._survival("phi"), self._spec("p", at="occasion", detection=True)]
+        arriving = [entry]
+        if shares:
+            arriving.append(Spec(name=INCLUSION if self._augmented else CAUGHT, formula=by_group, at="study"))
 
-        def arrive(v: Any, occasions: int) -> tuple[Array, Array]:
-            own = getattr(v, entry.name)[-1]
-            if not sizes:
-                own = arrivals(own, occasions)
-                return own, own.sum(0, keepdims=True)
-            inclusion = v.inclusion[-1] if self._augmented else np.ones((1, 1, 1))
-            return own * inclusion, inclusion
-
+        if "r" not in self._formulas:
+            return Process(
+                states=("alive",),
+                codes=one_code(study),
+                parameters=(*marked, *arriving),
+                transition=lambda v: matrix([[v.phi]]),
+                observation=lambda v: matrix([[v.p]]),
+                first=lambda v: matrix([[1]]),
+                frame=frame,
+            )
         return Process(
-            states=("alive", "recovered")[: 1 + dead],
-            codes=("1", "2") if dead else one_code(study),
-            parameters=(
-                self._survival("phi"),
-                self._spec("p", at="occasion", detection=True),
-                *([self._spec("r", closed=0.0)] if dead else []),
-                entry,
-                *sizes,
-            ),
-            transition=lambda v: matrix([[v.phi, (1 - v.phi) * v.r], [0, 0]] if dead else [[v.phi]]),
-            observation=lambda v: matrix([[v.p, 0], [0, 1]] if dead else [[v.p]]),
-            first=lambda v: matrix([[1, 0], [0, 0]] if dead else [[1]]),
-            arrive=arrive,
-            chain=form != "superpopulation",
-            key=str(self._augmented),
+            states=("alive", "recovered"),
+            codes=("1", "2"),
+            parameters=(*marked, self._spec("r", closed=0.0), *arriving),
+            transition=lambda v: matrix([[v.phi, (1 - v.phi) * v.r], [0, 0]]),
+            observation=lambda v: matrix([[v.p, 0], [0, 1]]),
+            first=lambda v: matrix([[1, 0], [0, 0]]),
+            frame=frame,
         )
 
     def _entry(self, by_group: Formula) -> Spec:
@@ -111,7 +113,7 @@ class JollySeber(Model):
         name = ("b" if shares else "gamma") if free else "entry"
 
         def known(variables: Any) -> np.ndarray:
-            opens = np.diff(variables["Time"], axis=-2, prepend=-1) > 0
+            opens = np.diff(variables["Time"], axis=GRID_TIME, prepend=-1) > 0
             return np.where(opens, np.nan, 0)
 
         return Spec(name, formula, "occasion", simplex="time" if shares else "", known=known, start=0 if shares else -2)
@@ -122,12 +124,20 @@ class JollySeber(Model):
         return self._with(parameterization="superpopulation", priors=None, fixed=fixed, **changes)
 
     def _for_mle(self) -> "JollySeber":
-        keep = ["phi", "p", "r"] + ["b", "entry"] * (self._options["parameterization"] == "superpopulation")
+        keep = ["phi", "p", "r"]
+        if self._options["parameterization"] == "superpopulation":
+            keep += ["b", "entry"]
         if lost := [name for name in self._fixed if parameter_of(name) not in keep]:
             raise InputError(f"This likelihood is written with b and N_super, so {lost[0]} cannot be fixed in it.")
         model = self._shares(keep)
         model.__dict__["_augmented"] = False
         return model
+
+    def _for_simulation(self, values: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
+        """The superpopulation is part of a simulation's design, so its value is passed over."""
+        return super()._for_simulation(
+            {name: value for name, value in values.items() if parameter_of(str(name)) != "N_super"}
+        )
 
     def _for_values(self, values: Mapping[str, Any]) -> "JollySeber":
         named = {parameter_of(str(name)) for name in values}

@@ -13,6 +13,8 @@ from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study
 class Memory(StatesFromData):
     """Movement `psi` depends on the `previous` site as well. At first capture that site is drawn from `pi`."""
 
+    _can_close = False
+
     def __init__(
         self,
         phi: str = "~ state",
@@ -50,5 +52,4 @@ class Memory(StatesFromData):
             transition=transition,
             observation=lambda v: at_site(v.p),
             first=lambda v: at_site(v.pi.swapaxes(0, 1)),
-            closes=False,
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from cmrjax._errors import InputError, whole
 from cmrjax.data import limits
+from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.likelihoods.matrices import constant
 from cmrjax.models.base import Fixed, Model, Priors, Process, Study, one_code
 
@@ -43,5 +44,5 @@ class Mixture(Model):
             transition=lambda v: v.phi[:, None] * constant(np.eye(len(classes))),
             observation=lambda v: v.p[:, None],
             first=lambda v: v.pi[:, None],
-            joint=True,
+            frame=FirstCapture(models_first_code=True),
         )

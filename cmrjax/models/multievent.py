@@ -14,6 +14,7 @@ from cmrjax.data import limits
 from cmrjax.data.factors import label
 from cmrjax.design.formulas import parse
 from cmrjax.design.grid import Spec
+from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.likelihoods.matrices import matrix
 from cmrjax.models.base import Build, Fixed, Model, Priors, Process, Study, state_names
 from cmrjax.models.symbols import ByState, Node, Symbol, combine, evaluate, frozen, names_in, node_of
@@ -160,7 +161,7 @@ class Multievent(Model):
             transition=build(move, living),
             observation=build(see, seen),
             first=build(first, seen),
-            joint=self._options["joint"],
+            frame=FirstCapture(models_first_code=self._options["joint"]),
             dead=states[ends[-1]] if ends else None,
         )
 

@@ -5,7 +5,7 @@ from typing import Any
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError, unknown
 from cmrjax.likelihoods.matrices import matrix
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study
+from cmrjax.models.base import Fixed, Marking, Model, Priors, Process, Study
 
 
 class Recovery(Model):
@@ -49,5 +49,5 @@ class Recovery(Model):
             transition=transition,
             observation=lambda v: matrix([[0], [1]]),
             first=lambda v: matrix([[1], [0]]),
-            recoveries=True,
+            marking=Marking(any_code=True),
         )

@@ -7,7 +7,7 @@ import numpy as np
 from cmrjax._arrays import Array
 from cmrjax._errors import whole
 from cmrjax.likelihoods.matrices import constant, matrix
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study
+from cmrjax.models.base import Fixed, Marking, Model, Priors, Process, Study
 
 _STATES = ("juvenile", "nonbreeder", "breeder")
 
@@ -17,6 +17,8 @@ class Recruitment(Model):
 
     Age tells non-breeders apart: every breeder counts as the oldest class. One marked as a non-breeder is at least 1.
     """
+
+    _can_close = False
 
     def __init__(
         self,
@@ -58,7 +60,11 @@ class Recruitment(Model):
             transition=transition,
             observation=lambda v: v.p[:, None] * constant(np.eye(3)),
             first=lambda v: constant(np.eye(3)),
-            closes=False,
-            marked=("1",),
-            ages=lambda event, age: np.where(event == 3, 0, np.maximum(age, event == 2)),
+            marking=Marking(simulated=("1",), age=_age_at_marking),
         )
+
+
+def _age_at_marking(event: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """A non-breeder is at least 1. A breeder's own age plays no part, so all breeders can share one."""
+    is_nonbreeder, is_breeder = event == 2, event == 3
+    return np.where(is_breeder, 0, np.maximum(age, is_nonbreeder))

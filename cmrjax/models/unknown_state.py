@@ -7,6 +7,7 @@ import numpy as np
 
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError
+from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.likelihoods.matrices import constant
 from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study, state_names
 
@@ -66,7 +67,7 @@ class UnknownState(StatesFromData):
             transition=lambda v: v.phi[:, None] * (v.psi if moves else constant(np.eye(count))),
             observation=lambda v: v.p[:, None] * assignment(v),
             first=lambda v: v.pi[:, None] * assignment(v),
-            joint=True,
+            frame=FirstCapture(models_first_code=True),
         )
 
     def _simulated_codes(self, states: Sequence[str], count: int) -> tuple[str, ...]:

@@ -1,1 +1,1 @@
-"""Fits and what is done with them: tables, checks, comparison, plots, the report and storage."""
+"""What users hold: thin objects that hand their findings to the checks and the output."""

@@ -34,7 +34,9 @@ def named_levels(model: Model, values: Mapping[str, Any], variables: Sequence[st
     levels = []
     for key, value in values.items():
         name = parameter_of(str(key))
-        cells = key_parts(value) or [tuple(key[len(name) + 1 : -1].split(","))] * str(key).startswith(f"{name}[")
+        cells = key_parts(value)
+        if not cells and str(key).startswith(f"{name}["):
+            cells = [tuple(key[len(name) + 1 : -1].split(","))]
         pairs = (pair for cell in cells for pair in zip(_parts(model, name), cell, strict=False))
         levels += [level for part, level in pairs if part in variables]
     return list(dict.fromkeys(levels))

@@ -12,7 +12,6 @@ import numpy as np
 from cmrjax._arrays import logit, sigmoid
 from cmrjax._errors import InputError
 from cmrjax._threads import one_blas_thread
-from cmrjax.binding import population
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import Route, first_route
 from cmrjax.design.design import parameter_of
@@ -103,32 +102,30 @@ def _summary(found: Sampled, truth: Mapping[str, float]) -> Record:
     table = diagnostics.describe(draws, 0.95) | diagnostics.convergence(
         draws.reshape(-1, *diverging.shape), tails=False
     )
-    table["truth"] = np.array([_truth_of(name, truth) for name in labels])
+    table["truth"] = np.array([_truth_of(name, truth, found.problem.frame.counts) for name in labels])
     own = np.isin(labels, found.problem.design.labels) & ~np.isin(labels, list(found.problem.design.constants))
     faults = {
         f"R-hat above {R_HAT}": not (table["r_hat"][own] <= R_HAT).all(),
         f"ESS below {ESS}": (table["ess_bulk"][own] < ESS).any(),
         "divergences": diverging.mean() > DIVERGENT,
-        "augment too small": found.problem.population and population.crowded(found.problem, found.labelled).any(),
     }
-    message = ", ".join(fault for fault, present in faults.items() if present)
+    of_frame = found.problem.frame.doubts(found.problem, found.labelled)
+    message = ", ".join([*(fault for fault, present in faults.items() if present), *of_frame])
     values = [[None if np.isnan(each) else each for each in table[name].tolist()] for name in COLUMNS]
     return {"status": "unconverged" if message else "ok", "message": message, "labels": labels, "values": values}
 
 
-def _truth_of(label: str, truth: Mapping[str, float]) -> float:
+def _truth_of(label: str, truth: Mapping[str, float], counts: Sequence[str]) -> float:
     """A label's true value. A constant truth also serves a model that splits it, or writes it as an intercept."""
     name = parameter_of(label)
     if label in truth:
         return truth[label]
-    if name in truth and name not in population.COUNTS:
-        with np.errstate(divide="ignore"):
-            return (
-                float(logit(truth[name]))
-                if label == f"{name}:Intercept"
-                else 0.0
-                if label.startswith(f"{name}:")
-                else truth[name]
-            )
-    others = [each for each in truth if parameter_of(each) == name and ":sd(" not in each and ":re(" not in each]
-    return float(sigmoid(truth[others[0]])) if label == name and others == [f"{name}:Intercept"] else np.nan
+    if name in truth and name not in counts:
+        if label == f"{name}:Intercept":
+            with np.errstate(divide="ignore"):
+                return float(logit(truth[name]))
+        return 0.0 if label.startswith(f"{name}:") else truth[name]
+    fixed_part = [
+        other for other in truth if parameter_of(other) == name and not other.startswith((f"{name}:sd(", f"{name}:re("))
+    ]
+    return float(sigmoid(truth[fixed_part[0]])) if label == name and fixed_part == [f"{name}:Intercept"] else np.nan

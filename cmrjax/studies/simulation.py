@@ -7,20 +7,19 @@ import jax
 import numpy as np
 import pandas as pd
 
+from cmrjax._axes import TIME, at_time
 from cmrjax._errors import InputError, whole
-from cmrjax.binding import population
+from cmrjax.binding.assembly import build
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
-from cmrjax.binding.structure import build
 from cmrjax.binding.variables import DESIGN_VARIABLES, axis_variables
 from cmrjax.data import limits
 from cmrjax.data.events import Events
 from cmrjax.data.histories import Histories
 from cmrjax.data.reading.parsed import Parsed
-from cmrjax.design.design import parameter_of
 from cmrjax.fitting import checked_seed
-from cmrjax.likelihoods import sampling
 from cmrjax.likelihoods.matrices import Matrices
+from cmrjax.likelihoods.sampling import Animals, follow
 from cmrjax.models.base import Model, Process, StatesFromData, Study
 from cmrjax.studies import releases as designs
 
@@ -86,61 +85,58 @@ class Simulator:
         if not hasattr(values, "items") or not (covariates is None or hasattr(covariates, "items")):
             raise InputError("values and covariates must be mappings, as in {'phi': 0.7, 'p': 0.5}.")
         limits.check("occasions", whole("occasions", occasions, 2))
-        self.values = {name: value for name, value in values.items() if parameter_of(str(name)) != "N_super"}
-        self.model, self.options = model._for_values(self.values), options
-        self.covariates = {} if covariates is None else dict(covariates.items())
-        given = superpopulation if releases is None else releases
-        process, groups = self._states_and_groups(given, groups)
-        if (process.arrive is None) == (releases is None) or (releases is None) == (superpopulation is None):
-            raise InputError(
-                f"{type(model).__name__} needs {'superpopulation' if process.arrive else 'releases'}=, and only that."
-            )
-        allowed, usual = _first_captures(process)
-        name, length = ("superpopulation", 1) if process.arrive else ("releases", occasions)
-        batches = designs.batches(name, given, length, groups, [each for each in allowed if each], usual)
-        counts = np.concatenate([batch.counts for batch in batches])
-        limits.check("cells of data", counts.sum() * occasions, "Simulate fewer animals.")
-        batch, self.first = np.divmod(np.repeat(np.arange(len(counts)), counts), length)
-        self.allowed = np.stack([allowed[each.state] for each in batches], -1)[..., batch]
-        events = np.zeros((len(batch), occasions), np.int8)
-        events[np.arange(len(batch)), self.first] = self.allowed.any(0).argmax(0) + 1
-        self.template = Events(events, process.codes)
-        for k, (factor, levels) in enumerate(groups.items()):
-            codes = np.array([levels.index(each.levels[k]) for each in batches])
-            self.covariates[factor] = pd.Categorical.from_codes(codes[batch], levels)
+        self.model, self.values = model._for_simulation(values)
+        self.options, self.covariates = options, {} if covariates is None else dict(covariates.items())
+        animals = {"releases": releases, "superpopulation": superpopulation}
+        given = {name: number for name, number in animals.items() if number is not None}
+        process, groups = self._states_and_groups(next(iter(given.values()), None), groups)
+        argument = process.frame.simulated_by
+        if list(given) != [argument]:
+            raise InputError(f"{type(model).__name__} needs {argument}=, and only that.")
+        self._lay_out(process, given[argument], occasions, groups)
         self._random = any(map(_is_random, self.covariates.values()))
         self.problem = self._bind(np.random.default_rng(0))
-        if process.arrive and "inclusion" in self.problem.design.transform.names:
-            self.values = {k: v for k, v in self.values.items() if parameter_of(k) != "inclusion"}
-            self.values |= {name: 0.5 for name in self.problem.design.labels if parameter_of(name) == "inclusion"}
+        self.values = process.frame.values_to_simulate(self.problem, self.values)
         self._matrices(self.problem, np.random.default_rng(0))
 
     def run(self, rng: np.random.Generator) -> tuple[Histories, dict[str, float]]:
         """One data set, and the true value of every label."""
         problem = self._bind(rng) if self._random else self.problem
-        values, m = self._matrices(problem, rng)
-        template, count = problem.pool.sets[0], problem.calendar.count
-        unit, first = problem.pool.unit[problem.pool.inverse], self.first
-        node = rng.choice(len(problem.target.weights), len(unit), p=problem.target.weights)
-        if m.entry is not None:
-            alive, first = sampling.arrive(m.entry, unit, node, rng)
-        rows = np.flatnonzero(first < count)
-        if not len(rows):
-            raise InputError("No simulated animal was caught. Raise superpopulation or p.")
-        animals = sampling.release(m, unit[rows], node[rows], first[rows], self.allowed[..., rows], rng)
-        events, states = sampling.follow(m, animals, count, rng)
-        truth = problem.design.labelled(values)
-        if m.entry is not None:
-            alive[rows] |= states == 0
-            member = unit[:, None] == np.arange(len(problem.pool.units.row))
-            present, entering = (each.T * 1.0 @ member for each in (alive, alive & (alive.cumsum(1) == 1)))
-            truth = {name: own for name, own in truth.items() if parameter_of(name) not in ("inclusion", "gamma")}
-            truth |= population.entry_labels(problem, population.arrivals(problem, m, 1), augmented=False)
-            truth |= population.count_labels(problem, present[:, None], entering[:, None])
-        parsed = Parsed(Events(events, problem.process.codes), covariates=template._covariates.iloc[rows])
+        pool, (values, matrices) = problem.pool, self._matrices(problem, rng)
+        unit = pool.unit[pool.inverse]
+        node = rng.choice(len(problem.quadrature), len(unit), p=problem.quadrature.weights)
+        arrived = problem.frame.arrive(matrices, Animals(unit=unit, node=node, first=self.first), rng)
+        caught = np.flatnonzero(arrived.first < pool.n_occasions)
+        if not len(caught):
+            raise InputError(f"No simulated animal was caught. Raise {problem.frame.simulated_by} or p.")
+        animals = Animals(unit=unit, node=node, first=arrived.first).take(caught)
+        lives = follow(matrices, animals, self.allowed[..., caught], pool.n_occasions, rng)
+        if arrived.alive is not None:
+            arrived.alive[caught] |= lives.states == 0
+        truth = problem.frame.truth(problem, values, unit, arrived.alive)
+
+        template = pool.sets[0]
+        parsed = Parsed(Events(lives.events, problem.process.codes), covariates=template._covariates.iloc[caught])
         data = Histories(parsed, intervals=template.intervals, initial_age=template.initial_age)
         data._occasions = template._occasions
-        return data, {name: float(own[0]) for name, own in truth.items()}
+        return data, {label: float(value[0]) for label, value in truth.items()}
+
+    def _lay_out(self, process: Process, given: Any, occasions: int, groups: Mapping[str, tuple[str, ...]]) -> None:
+        """Give each animal its first capture, the states and events `allowed` then, and its groups."""
+        allowed, usual = _first_captures(process)
+        length = 1 if process.frame.models_arrival else occasions  # a frame that brings the animals in times them too
+        states = [name for name in allowed if name]
+        batches = designs.batches(process.frame.simulated_by, given, length, groups, states, usual)
+        counts = np.concatenate([batch.counts for batch in batches])
+        limits.check("cells of data", counts.sum() * occasions, "Simulate fewer animals.")
+        batch_of, self.first = np.divmod(np.repeat(np.arange(len(counts)), counts), length)
+        self.allowed = np.stack([allowed[batch.state] for batch in batches], -1)[..., batch_of]
+        events = np.zeros((len(batch_of), occasions), np.int8)
+        events[np.arange(len(events)), self.first] = self.allowed.any(0).argmax(0) + 1
+        self.template = Events(events, process.codes)
+        for k, (factor, levels) in enumerate(groups.items()):
+            codes = np.array([levels.index(batch.levels[k]) for batch in batches])
+            self.covariates[factor] = pd.Categorical.from_codes(codes[batch_of], levels)
 
     def _states_and_groups(self, given: Any, groups: Any) -> tuple[Process, dict[str, tuple[str, ...]]]:
         """Tell from the values, the keys of the releases and the formulas which states and groups there are."""
@@ -168,11 +164,12 @@ class Simulator:
         )
 
     def _matrices(self, problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, Matrices]:
-        values = population.values_of(problem, self.values, rng)
-        m = problem.matrices(values)
-        if (m.die[..., :-1, :, :] < 0).any() if m.die.shape[-3] > 1 else (m.die < 0).any():
+        values = problem.values_of(self.values, rng)
+        matrices = problem.matrices(values)
+        die = at_time(matrices.die, slice(-1)) if matrices.die.shape[TIME] > 1 else matrices.die
+        if (die < 0).any():
             raise InputError("At these values a row of the transition matrix sums to more than 1 (such as s + f).")
-        return values, m
+        return values, matrices
 
 
 def _first_captures(process: Process) -> tuple[dict[str | None, np.ndarray], list[Any]]:
@@ -181,12 +178,14 @@ def _first_captures(process: Process) -> tuple[dict[str | None, np.ndarray], lis
         process, {spec.name: np.full((1,) * (len(spec.axes) + 4), 0.4) for spec in process.parameters}
     )
     possible = first.reshape(*first.shape[:2], -1).any(2)
-    possible &= process.joint | move.reshape(len(move), -1).any(1)[:, None]
+    possible &= process.frame.models_first_code | move.reshape(len(move), -1).any(1)[:, None]
     allowed: dict[str | None, np.ndarray] = {None: possible}
     allowed |= {code: possible & (np.arange(len(process.codes)) == k) for k, code in enumerate(process.codes)}
     allowed |= {state: possible & (np.arange(len(possible)) == k)[:, None] for k, state in enumerate(process.states)}
     allowed = {name: own for name, own in allowed.items() if own.any()}
-    return allowed, [None] if process.joint else [code for code in process.marked or process.codes if code in allowed]
+    if process.frame.models_first_code:
+        return allowed, [None]
+    return allowed, [code for code in process.marking.simulated or process.codes if code in allowed]
 
 
 def _is_random(covariate: Any) -> bool:

@@ -21,7 +21,7 @@ from cmrjax.engine import devices, drivers
 from cmrjax.fitting import check_room, checked_seed, checked_settings
 from cmrjax.models.base import Model
 from cmrjax.models.descriptions import to_plain
-from cmrjax.results.storage import versions
+from cmrjax.output.storage import versions
 from cmrjax.studies.folder import Folder
 from cmrjax.studies.replicates import TRUE_MODEL, Plan, Record, run_batch
 from cmrjax.studies.simulation import simulate
@@ -85,7 +85,14 @@ def sweep(
     many = replicates * len(scenarios) * len(models) >= _GPU_PAYS_FROM and client is None
     place = devices.choose("cpu" if remote else device, vectorize, np.inf if many else 0)
     kind = "gpu" if remote or place.devices[0].platform != "cpu" else "cpu"
-    plan = Plan(models, scenarios, settings, seed, kind, kind == "gpu" if vectorize is None else vectorize)
+    plan = Plan(
+        models=models,
+        scenarios=scenarios,
+        settings=settings,
+        seed=seed,
+        device=kind,
+        vectorize=kind == "gpu" if vectorize is None else vectorize,
+    )
     limits.check("replicates", replicates * len(scenarios), "Lower replicates=.")
     _rehearse(plan)
     identity = {"models": {name: each._plain() for name, each in models.items()}, "scenarios": _plain(scenarios)}

@@ -1,0 +1,129 @@
+"""From the values of a model's labels to its matrices."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+
+from cmrjax._arrays import Array, pytree, static, xp
+from cmrjax._axes import TIME, TRAP, UNIT, after_missed, at_time
+from cmrjax.design.design import Transform
+from cmrjax.frames.base import Arrival, Term
+from cmrjax.likelihoods.matrices import Matrices
+from cmrjax.likelihoods.quadrature import Quadrature
+from cmrjax.models.base import Process
+
+Grids = dict[str, Array]  # by parameter, (state axes, trap, time, node, unit)
+
+
+class Built(NamedTuple):
+    """A model's three matrices, as its own functions give them."""
+
+    transition: Array
+    observation: Array
+    first: Array
+
+
+@pytree
+class Surveys:
+    """Arrays (interval, 1, unit). Either is None if it is 1 throughout, which spares the arithmetic."""
+
+    intervals: Array | None
+    surveyed: Array | None  # at the end of the interval
+
+    @classmethod
+    def of(cls, intervals: np.ndarray, surveyed: np.ndarray) -> "Surveys":
+        """From arrays (interval, unit)."""
+        if (surveyed == surveyed[:, :1]).all():
+            surveyed = surveyed[:, :1]
+        return cls(
+            intervals=None if (intervals == 1).all() else intervals[:, None],
+            surveyed=None if surveyed.all() else surveyed[:, None],
+        )
+
+    def of_units(self, units: np.ndarray) -> "Surveys":
+        """The same for just these units."""
+
+        def take(array: Array | None) -> Array | None:
+            return array if array is None or array.shape[UNIT] == 1 else array[..., units]
+
+        return Surveys(intervals=take(self.intervals), surveyed=take(self.surveyed))
+
+
+@pytree
+class Assembly:
+    """Values are lists with one (label, draw) array per parameter. The node axis runs over draws, then quadrature."""
+
+    transform: Transform
+    surveys: Surveys
+    quadrature: Quadrature
+    term: Term  # the frame's
+    process: Process = static()
+    occasions: int = static()
+
+    def with_fillers(self, fillers: Sequence[Array]) -> "Assembly":
+        """The same, with other maps from values to grids."""
+        return replace(self, transform=replace(self.transform, fillers=tuple(fillers)))
+
+    def grids(self, values: Sequence[Array]) -> Grids:
+        """The parameters on their grids."""
+        draws, nodes = values[0].shape[1], self.quadrature.nodes
+        if nodes and draws > 1:
+            values = [np.repeat(labelled, len(self.quadrature), 1) for labelled in values]
+            nodes = {name: np.tile(points, draws) for name, points in nodes.items()}
+        return self.transform.grids(values, nodes)
+
+    def matrices(self, values: Sequence[Array]) -> Matrices:
+        """The model's matrices at these values."""
+        return self.matrices_on(self.grids(values))
+
+    def matrices_on(self, grids: Grids) -> Matrices:
+        """The model's matrices, from the parameters' grids."""
+        grids = self._over_intervals(grids)
+        built, arrival = build(self.process, grids), self.term.arrival(grids, self.occasions)
+        return Matrices.of(
+            move=built.transition,
+            see=built.observation,
+            first=built.first if arrival is None else built.first * arrival.first_capture,
+            surveyed=self.surveys.surveyed,
+            arrival=arrival,
+        )
+
+    def arrival(self, values: Sequence[Array]) -> Arrival | None:
+        """The frame's part of the matrices alone."""
+        return self.term.arrival(self._over_intervals(self.grids(values)), self.occasions)
+
+    def uncaught(self, arrival: Arrival | None, draws: int = 1) -> Array:
+        """What the frame adds to the log-likelihood of each draw."""
+        return self.term.uncaught(arrival, self.quadrature, draws)
+
+    def _over_intervals(self, grids: Grids) -> Grids:
+        """Survival is per unit of time, so it is raised to the power of each interval."""
+        grids, intervals = _with_state_axes(self.process, grids), self.surveys.intervals
+        if intervals is None:
+            return grids
+        return grids | {spec.name: grids[spec.name] ** intervals for spec in self.process.parameters if spec.survival}
+
+
+def build(process: Process, grids: Grids) -> Built:
+    """Call the model's own functions. Within an interval, a parameter of occasions takes its value at the end."""
+    grids, in_interval = _with_state_axes(process, grids), {}
+    for spec in process.parameters:
+        grid = grids[spec.name]
+        by_occasion = spec.at == "occasion" and grid.shape[TIME] > 1
+        in_interval[spec.name] = at_time(grid, slice(1, None)) if by_occasion else grid
+    return Built(
+        transition=process.transition(SimpleNamespace(**in_interval)),
+        observation=process.observation(SimpleNamespace(**in_interval)),
+        first=after_missed(process.first(SimpleNamespace(**grids))),  # an unmarked animal was not seen before
+    )
+
+
+def _with_state_axes(process: Process, grids: Grids) -> Grids:
+    full = {}
+    for spec in process.parameters:
+        grid = grids[spec.name]
+        full[spec.name] = xp(grid).broadcast_to(grid, spec.sizes + grid.shape[TRAP:])
+    return full

@@ -1,0 +1,1 @@
+"""Checks of data and of fits: arrays in, tables out."""

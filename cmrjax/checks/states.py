@@ -1,0 +1,83 @@
+"""Each animal's state probabilities, averaged over the posterior a block of draws at a time."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from cmrjax._axes import NODE
+from cmrjax._errors import InputError
+from cmrjax._progress import Progress
+from cmrjax.binding import pointwise
+from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import Route
+from cmrjax.data.marray import MArray
+from cmrjax.data.pooling import Pool
+from cmrjax.likelihoods.matrices import Matrices
+from cmrjax.likelihoods.smoothing import smooth
+
+
+def table(route: Route, values: np.ndarray, progress: bool | None = False) -> pd.DataFrame:
+    """Rows (animal, time), with a data set level in front if there are several; a column per state."""
+    problem = route.problem
+    if any(isinstance(data, MArray) for data in problem.sets):
+        raise InputError("An m-array does not follow animals, so it has no state probabilities. Fit the histories.")
+    passes = 2 if problem.frame.models_arrival else 1
+    with Progress(progress, "state probabilities", passes * values.shape[1]) as bar:
+        chances = _once_marked(route, values, bar)
+        if problem.frame.models_arrival:
+            chances[0] += _averaged(problem, values, bar, partial(problem.frame.alive_before_capture, problem))
+    return _by_animal(problem.pool, _columns(problem, chances))
+
+
+def _once_marked(route: Route, values: np.ndarray, bar: Progress) -> np.ndarray:
+    """(state, occasion, history), the last state being dead; zero before first capture."""
+    problem = route.problem
+    if route.pooling is None:
+        return _averaged(problem, values, bar, partial(smooth, problem.filter))
+    alive = pointwise.state_probabilities(route.pooling, values, bar.advance)
+    marked = np.arange(problem.pool.n_occasions)[:, None] >= problem.pool.first
+    return np.concatenate([alive, [np.maximum(marked - alive.sum(0), 0)]])
+
+
+def _averaged(
+    problem: Problem, values: np.ndarray, bar: Progress, chances: Callable[[Matrices], np.ndarray]
+) -> np.ndarray:
+    """The posterior mean of chances (..., node, history)."""
+    total = np.zeros(())
+    for block in problem.blocks(values):
+        matrices, draws = problem.matrices(block), block.shape[1]
+        if problem.quadrature.nodes:
+            weights = problem.node_weights(matrices, draws).reshape(-1, problem.pool.n_histories)
+            total = total + np.einsum("...nh,nh->...h", chances(matrices), weights)
+        else:
+            total = total + chances(matrices).mean(NODE) * draws
+        bar.advance(draws)
+    return total / values.shape[1]
+
+
+def _columns(problem: Problem, chances: np.ndarray) -> dict[str, np.ndarray]:
+    """Each column of the table, as (occasion, history)."""
+    pool, process, time = problem.pool, problem.process, np.arange(problem.pool.n_occasions)[:, None]
+    *living, dead = chances
+    removed = pool.removed & (time > pool.last)
+    columns = {problem.frame.before_first: np.where(time < pool.first, 1 - chances.sum(0), 0)}
+    columns |= dict(zip(process.states, living, strict=True))
+    if process.dead is not None:
+        columns[process.dead] = np.where(removed, 0, dead)
+    if removed.any():
+        columns["removed"] = removed.astype(float)
+    return columns
+
+
+def _by_animal(pool: Pool, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    by_history, frames, start = np.array(list(columns.values())).T, [], 0
+    for data in pool.sets:
+        history = pool.inverse[start : start + len(data.freq)]
+        rows, start = np.flatnonzero(history >= 0), start + len(data.freq)
+        animals = data._ids[rows] if data._ids is not None and pd.Index(data._ids).is_unique else rows
+        index = pd.MultiIndex.from_product([animals, data.times], names=["animal", "time"])
+        chances = by_history[history[rows], : data.n_occasions].reshape(len(index), -1)
+        frames.append(pd.DataFrame(chances, index, list(columns)))
+    return frames[0] if len(frames) == 1 else pd.concat(frames, keys=range(len(frames)), names=["data"])

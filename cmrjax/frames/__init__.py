@@ -1,0 +1,1 @@
+"""How animals come into the data. A model is its matrices and one of these frames."""

@@ -1,0 +1,121 @@
+"""A fit as the DataTree that ArviZ reads."""
+
+import itertools
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmrjax.binding.problem import Problem
+from cmrjax.data.marray import MArray
+from cmrjax.design.regression import Regression, simplex_variables
+from cmrjax.summaries.posterior import Posterior
+
+Levels = tuple[str, ...]
+
+
+class Stored(NamedTuple):
+    """Where a label is in the group `posterior`."""
+
+    variable: str
+    position: int  # among its cells, flattened
+
+
+def tree(posterior: Posterior) -> tuple[Any, dict[str, Stored]]:
+    """The tree, and the place of each label in it."""
+    import xarray as xr
+
+    steps = {"chain": np.arange(posterior.shape[0]), "draw": np.arange(posterior.shape[1])}
+    variables, places = dict[str, Any](), dict[str, Stored]()
+    for stem, members in _families(posterior.labelled):
+        name = re.sub(r"[/\x00-\x1f]", "_", stem)
+        while name in variables:
+            name += "_by"
+        axes = _axes(posterior.problem, stem, list(members.values()))
+        coords = steps | {re.sub(r"\W+", "_", f"{name}_{title}"): levels for title, levels in axes.items()}
+        draws = np.array([posterior.labelled[label] for label in members]).T
+        variables[name] = xr.DataArray(draws.reshape(*posterior.shape, *map(len, axes.values())), coords, list(coords))
+        places |= {label: Stored(variable=name, position=k) for k, label in enumerate(members)}
+    stats = {name: (("chain", "draw"), values.copy()) for name, values in posterior.stats.items()}
+    groups = {
+        "posterior": xr.Dataset(variables, attrs={"inference_library": "cmrjax"}),
+        "sample_stats": xr.Dataset(stats, steps),
+        "observed_data": _observed(posterior),
+    }
+    return xr.DataTree.from_dict(groups), {label: places[label] for label in posterior.labelled}
+
+
+def for_arviz(posterior: Posterior) -> Any:
+    """The tree, in the form that the installed ArviZ takes."""
+    data, _ = tree(posterior)
+    if not version("arviz").startswith("0."):
+        return data
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces version 1 on import
+        import arviz
+    return arviz.InferenceData(**{name: group.to_dataset() for name, group in data.children.items()})
+
+
+def suffix(sets: int, number: int) -> str:
+    """What tells one data set's variables from another's."""
+    return f"_{number + 1}" if sets > 1 else ""
+
+
+def _families(labels: Iterable[str]) -> list[tuple[str, dict[str, Levels]]]:
+    """The labels with one stem and one number of levels. Of a stem's families, that with fewest keeps its name."""
+    families: dict[tuple[str, int], dict[str, Levels]] = defaultdict(dict)
+    for label in labels:
+        match = re.fullmatch(r"([^\[\]]+)\[([^\[\]]*)\]", label)
+        stem, levels = (match[1], tuple(match[2].split(","))) if match else (label, ())
+        families[stem, len(levels)][label] = levels
+
+    def has_simpler(family: tuple[str, int]) -> bool:
+        return any(stem == family[0] and depth < family[1] for stem, depth in families)
+
+    return [(stem, families[stem, depth]) for stem, depth in sorted(families, key=has_simpler)]
+
+
+def _axes(problem: Problem, stem: str, cells: list[Levels]) -> dict[str, list[str]]:
+    """The levels along each dimension. If some combinations are absent, one dimension lists the others."""
+    levels = [list(dict.fromkeys(column)) for column in zip(*cells, strict=True)]
+    titles = _dimension_names(problem, stem, len(levels))
+    if list(itertools.product(*levels)) == cells:
+        return dict(zip(titles, levels, strict=True))
+    return {"_".join(titles): [",".join(cell) for cell in cells]}
+
+
+def _dimension_names(problem: Problem, stem: str, depth: int) -> list[str]:
+    options = []
+    for layout in (layout for layout in problem.design.layouts if layout.name == stem):
+        named = [part.variables[0] for part in layout.grid.spec.formula.components]
+        options.append(named)
+        if isinstance(layout, Regression):
+            options.append(list(dict.fromkeys(named + simplex_variables(layout.grid))))
+    if stem in problem.frame.reported:
+        variables = list(next(iter(problem.frame.cells(problem, stem).values())))
+        options += [variables, [name for name in variables if name == "time"]]  # by group, and for all together
+    fitting = (names for names in options if len(names) == len(set(names)) == depth)
+    return next(fitting, ["level"] if depth == 1 else [f"level{k + 1}" for k in range(depth)])
+
+
+def _observed(posterior: Posterior) -> Any:
+    import xarray as xr
+
+    found = {}
+    for number, data in enumerate(posterior.sets):
+        end = suffix(len(posterior.sets), number)
+        if isinstance(data, MArray):
+            frame = data.to_frame()
+            coords = {f"released{end}": list(frame.index), f"next_seen{end}": list(frame.columns)}
+            found[f"counts{end}"] = xr.DataArray(np.array(data.counts), coords, list(coords))
+        else:
+            meaning = {"codes": "0 not seen, -1 not surveyed, and from 1: " + ", ".join(data.states)}
+            dims = (f"row{end}", f"time{end}")
+            found[f"events{end}"] = xr.DataArray(
+                np.array(data._events.array), {dims[1]: list(data.times)}, dims, attrs=meaning
+            )
+            found[f"freq{end}"] = xr.DataArray(np.array(data.freq), dims=dims[:1])
+    return xr.Dataset(found)
