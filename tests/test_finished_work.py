@@ -36,6 +36,7 @@ def run_python(script, *arguments, **environment):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of files")
+@pytest.mark.slow
 def test_a_full_disk_raises_and_leaves_the_old_file(tmp_path):
     (tmp_path / "fit.nc").write_text("precious")
     script = """
@@ -65,6 +66,7 @@ def test_a_private_file_stays_private_and_a_read_only_one_is_left(bird_fit, tmp_
     assert file.stat().st_mode & 0o777 == 0o640 and file.stat().st_size > 100
 
 
+@pytest.mark.slow
 def test_jaxs_own_cache_cannot_spoil_ours(tmp_path):
     script = f"import cmrjax as cmr; print(cmr.mle(cmr.CJS(), cmr.simulate(cmr.CJS(), seed=1, **{SCENARIO})).loglik)"
     caches = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "CMRJAX_CACHE": str(tmp_path / "ours")}
@@ -75,6 +77,7 @@ def test_jaxs_own_cache_cannot_spoil_ours(tmp_path):
     assert float(first.stdout) < 0
 
 
+@pytest.mark.slow
 def test_a_label_that_the_terminal_cannot_show_loses_nothing(tmp_path):
     cmr.Histories(DATA.events, covariates={"sex": ["♂", "♀"] * 150}).write(tmp_path / "a.csv")
     words = ["fit", tmp_path / "a.csv", "--formula", "phi ~ sex", "--out", tmp_path / "out"]
@@ -109,11 +112,13 @@ PRIORS = [
 
 
 @pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
+@pytest.mark.slow
 def test_a_prior_keeps_its_range_and_density_in_storage(prior):
     plain = json.loads(json.dumps(to_plain(prior)))
     again = from_plain(plain)
     assert bounds(again.support) == pytest.approx(bounds(prior.support)) and to_plain(again) == plain
-    assert float(again.log_prob(0.4)) == pytest.approx(float(prior.log_prob(0.4)), rel=1e-5)
+    with jax.enable_x64(True):
+        assert float(again.log_prob(0.4)) == pytest.approx(float(prior.log_prob(0.4)), rel=1e-5)
 
 
 def test_a_fit_with_a_rescaled_prior_prints_once_loaded(tmp_path):
@@ -124,6 +129,7 @@ def test_a_fit_with_a_rescaled_prior_prints_once_loaded(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["mean", "sd", "se", "lower", "upper", "estimate", "to", "state", "chain"])
+@pytest.mark.slow
 def test_a_covariate_may_have_the_name_of_a_statistic(name, tmp_path):
     for values in (["a", "b"] * 150, np.arange(300) % 3):
         data = cmr.Histories(DATA.events, covariates={name: values})
@@ -169,6 +175,7 @@ def test_a_damaged_replicate_is_named_and_made_again(tmp_path, damage):
 OPEN = {"phi": 0.7, "p": 0.5, "b": 1 / 7, "inclusion": 0.5}
 
 
+@pytest.mark.slow
 def test_jolly_sebers_sites_stay_out_of_the_callers_model():
     from numpyro.contrib.funsor import config_enumerate, enum, log_density
 
@@ -184,6 +191,7 @@ def test_jolly_sebers_sites_stay_out_of_the_callers_model():
 
 
 @pytest.mark.parametrize("name", [*oracle.CASES, "individual effects"])
+@pytest.mark.slow
 def test_one_likelihood_can_be_jitted_in_both_precisions(name):
     model, values = (
         oracle.CASES[name][:2] if name in oracle.CASES else (cmr.CJS(p="~ (1 | id)"), VALUES | {"p:sd(id)": 1})
@@ -213,6 +221,7 @@ def test_absurd_sizes_are_refused(options):
         cmr.sweep(cmr.CJS(), {"a": SCENARIO}, **options)
 
 
+@pytest.mark.slow
 def test_vectorised_draws_do_not_depend_on_the_pieces_that_keep_ctrl_c_quick(monkeypatch):
     whole = cmr.fit(cmr.CJS(), DATA, seed=1, vectorize=True).draws("phi")
     monkeypatch.setattr(drivers, "_PATIENCE", 1e-3)

@@ -12,10 +12,10 @@ LIMITS = {
     "bytes": 1_000_000_000,
     "design cells": 100_000_000,
     "parameters": 5_000,
-    "chains": 10_000,
+    "chains": 100_000,
     "starts": 100_000,
     "numbers drawn": 1_000_000_000,
-    "warm-up iterations": 100_000_000,
+    "warm-up iterations": 2_000_000_000,  # they are counted in 32 bits
     "replicates": 10_000_000,
 }
 

@@ -59,6 +59,7 @@ def narrow(monkeypatch):
 
 
 @pytest.mark.parametrize(("model", "data", "route"), CASES.values(), ids=CASES)
+@pytest.mark.slow
 def test_blocks_give_the_same_density_and_gradient(narrow, model, data, route):
     problem = Problem(model, data())
     cut, x = blocks.in_blocks(problem), problem.design.generic(3)[:, 0]
@@ -77,6 +78,7 @@ def test_small_data_are_left_whole():
     assert blocks.in_blocks(problem) is problem.target
 
 
+@pytest.mark.slow
 def test_a_fit_in_blocks_agrees_with_the_maximum_likelihood():
     """This model's kernel also has an argument that XLA finds to be unused only late, which can abort a process."""
     model, data = cmr.Multistate("~ state + x"), animals(cmr.Multistate(), TWO, 300)

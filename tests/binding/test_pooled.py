@@ -90,6 +90,7 @@ def states_by_filter(problem, values):
 
 
 @pytest.mark.parametrize("name", ["cjs", "multistate", "seber", "unknown state", "multievent", "jolly-seber"])
+@pytest.mark.slow
 def test_the_hand_written_gradient_is_the_slope_of_the_filter(name):
     problem = random_problem(name, seed=2)
     density, x = pooling_of(problem).density, problem.design.generic(1)[:, 0]

@@ -64,6 +64,7 @@ def routes(monkeypatch):
 
 
 @pytest.mark.parametrize("study", [steep_slope, outlying_covariate, large_deviation])
+@pytest.mark.slow
 def test_a_route_that_is_too_coarse_for_the_draws_is_refined(study, routes):
     fit = cmr.fit(*study(), seed=1)
     problem, values = findings_of(fit).problem, findings_of(fit).values[:, ::20]
@@ -81,6 +82,7 @@ def test_a_route_that_passes_after_warmup_is_checked_again_on_the_draws(routes, 
     assert len(routes) > 1 and routes[-1].interpolated[1] > routes[0].interpolated[1]
 
 
+@pytest.mark.slow
 def test_a_mild_slope_is_sampled_once_on_a_few_points_and_its_maximum_is_exact(routes):
     model, data = with_masses(0.4, np.random.default_rng(1).normal(size=2000))
     found, best = cmr.fit(model, data, seed=1).summary(), cmr.mle(model, data, starts=1)
@@ -115,6 +117,7 @@ def test_centring_is_an_exact_change_of_variables():
 
 
 @pytest.mark.parametrize("releases", [6, 20_000], ids=["little data", "much data"])
+@pytest.mark.slow
 def test_year_effects_mix_well_and_match_numerical_integration(releases):
     """With p = 1 the years are independent binomials, so the posterior of the sd is a sum over a grid."""
     model = cmr.CJS("~ (1 | time)", fixed={"p": 1.0})

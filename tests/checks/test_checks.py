@@ -68,6 +68,7 @@ JOLLY_SEBER = cmr.JollySeber(p="~ (1 | id)"), {"phi": 0.7, "p": 0.5, "p:sd(id)":
 
 
 @pytest.mark.parametrize("name", [*oracle.CASES, "jolly-seber"])
+@pytest.mark.slow
 def test_predictive_check_is_calibrated_at_the_truth(name):
     """Data from the model stray from the expected m-array just as far as its replicates do."""
     model, values = oracle.CASES[name][:2] if name in oracle.CASES else JOLLY_SEBER
@@ -98,7 +99,7 @@ def test_known_redundancies():
     assert confounded(cmr.CJS("~ x"), flooded) == [["phi:Intercept", "phi:x"]]
     for model in (cmr.JollySeber("~ time", "~ time"), cmr.JollySeber("~ time", "~ time")._for_mle()):
         found = find_redundancy(Problem(model, PLAIN))
-        assert found.size - found.rank == 2
+        assert found.null.shape[1] == 2
         assert {"p[1]", "b[1]", "phi[6]", "p[7]"} <= set(sum(found.groups, []))
         assert not {"phi[3]", "p[3]"} & set(sum(found.groups, []))
 
@@ -129,6 +130,7 @@ def test_marks_figures(dippers):
     assert table.weight.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_loo_on_pooled_histories_equals_arviz_on_single_ones():
     data = cmr.simulate(cmr.CJS(), CJS, occasions=4, releases=40, groups={"sex": ["F", "M"]}, seed=1)
     fits, expected = {formula: cmr.fit(cmr.CJS(formula), data, seed=1) for formula in ("~ 1", "~ sex")}, {}
@@ -152,6 +154,7 @@ def test_loo_on_pooled_histories_equals_arviz_on_single_ones():
     )
 
 
+@pytest.mark.slow
 def test_loo_prefers_the_true_model_and_warns_of_influential_animals():
     fits = {"plain": cmr.fit(cmr.CJS(), TRAPPED, seed=1), "trap": cmr.fit(cmr.TrapResponse(), TRAPPED, seed=1)}
     table = cmr.compare(fits)
@@ -161,6 +164,7 @@ def test_loo_prefers_the_true_model_and_warns_of_influential_animals():
         cmr.compare({"lonely": lonely})
 
 
+@pytest.mark.slow
 def test_compare_refuses_what_cannot_be_compared():
     fit = cmr.fit(cmr.CJS(), PLAIN, seed=1)
     for other, message in [

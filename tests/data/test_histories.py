@@ -125,6 +125,7 @@ CAPTURES = pd.DataFrame(
 )
 
 
+@pytest.mark.filterwarnings("ignore:No row falls on 2003")
 def test_captures_keep_empty_occasions():
     data = cmr.Histories.from_captures(CAPTURES, id="ring", time="year", state="site")
     frame = data.to_frame().set_index("id")

@@ -240,6 +240,7 @@ def histories(draw):
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)
 @given(data=histories(), name=st.sampled_from(["a.inp", "a.txt", "a.csv"]))
+@pytest.mark.slow
 def test_writing_then_reading_gives_the_same_data(tmp_path_factory, data, name):
     file = tmp_path_factory.getbasetemp() / name
     data.write(file)
@@ -255,6 +256,7 @@ def test_written_records_are_plain_mark(read, tmp_path):
     assert "1011 3;" in (tmp_path / "a.inp").read_text() and cmr.read(tmp_path / "a.inp") == pairs
 
 
+@pytest.mark.slow
 def test_a_mangled_file_gives_data_or_an_input_error(read):
     rng, pieces = np.random.default_rng(0), [*b'01 \n\t,;."-/*eHA:\xff\x00', b"NA", b"1e999", b"ch", b"\n\n"]
     outcomes = set()

@@ -184,6 +184,7 @@ ROW_A = cmr.Histories(["AB", "AC"])
         (cmr.Mixture(fixed={"phi": 0.9}), DATA, {"p[1]": stats.beta(1, 2), "p[2]": stats.beta(2, 1)}),
     ],
 )
+@pytest.mark.slow
 def test_priors_are_the_stated_distributions(model, data, expected):
     for draws in prior_draws(model, data):
         for label, distribution in expected.items():

@@ -21,12 +21,14 @@ SCENARIO = {"values": {"phi": 0.7, "p": 0.5}, "occasions": 7, "releases": 50}
 DATA = cmr.simulate(cmr.CJS(), seed=1, **SCENARIO)
 
 
+@pytest.mark.slow
 def test_vectorised_chains_agree_with_threads():
     threads, lanes = (cmr.fit(cmr.CJS("~ time"), DATA, seed=1, vectorize=choice).summary() for choice in (False, True))
     assert (abs(lanes["mean"] - threads["mean"]) < 0.1 * threads.sd).all()
     assert lanes.sd.to_numpy() == pytest.approx(threads.sd.to_numpy(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_vectorised_sweeps_agree_with_threads_and_do_not_depend_on_the_batch():
     def run(count, vectorize):
         return cmr.sweep(cmr.CJS(), {"a": SCENARIO}, replicates=count, seed=1, vectorize=vectorize).replicates
@@ -37,6 +39,7 @@ def test_vectorised_sweeps_agree_with_threads_and_do_not_depend_on_the_batch():
 
 
 @pytest.mark.parametrize("name", ["cjs", "multistate", "seber", "multievent", "mixture", "jolly-seber"])
+@pytest.mark.slow
 def test_the_sampler_lowers_for_cuda_without_calls_to_the_host(name):
     if name in oracle.CASES:
         model, values = oracle.CASES[name][:2]
@@ -47,12 +50,14 @@ def test_the_sampler_lowers_for_cuda_without_calls_to_the_host(name):
 
 
 @pytest.mark.parametrize("name", ["swans", "frailty", "breeders", "dolphins"])
+@pytest.mark.slow
 def test_the_pooled_route_lowers_for_cuda(name):
     density = Route(Problem(*STUDIES[name]())).density
     assert isinstance(density, Pooled)
     assert_lowers_for_cuda(density)
 
 
+@pytest.mark.slow
 def test_the_pooled_route_runs_vectorised():
     threads, lanes = (cmr.fit(*STUDIES["swans"](), seed=1, vectorize=choice).summary() for choice in (False, True))
     assert (abs(lanes["mean"] - threads["mean"]) < 0.1 * threads.sd).all()
@@ -79,6 +84,7 @@ def run_python(script, **environment):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_jolly_seber_works_after_arviz_has_loaded_numpyro_lazily():
     script = """
         import arviz, numpyro.distributions, cmrjax as cmr
@@ -88,6 +94,7 @@ def test_jolly_seber_works_after_arviz_has_loaded_numpyro_lazily():
     assert float(run_python(script)) == pytest.approx(np.log(0.125))
 
 
+@pytest.mark.slow
 def test_lanes_spread_over_several_devices():
     script = f"""
         import cmrjax as cmr
@@ -117,6 +124,7 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache" / "compiled"
 
 
+@pytest.mark.slow
 def test_another_process_reuses_the_disk_cache(cache):
     mean = cmr.fit(cmr.CJS(), DATA, seed=1).draws("phi").mean()
     script = f"""

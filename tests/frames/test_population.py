@@ -24,6 +24,7 @@ def shares(gamma):
     return {"b": entering / entering.sum(), "inclusion": entering.sum()}
 
 
+@pytest.mark.slow
 def test_enumerated_density_and_gradient_equal_a_sum_written_by_hand():
     data, found = cmr.Histories(HISTORIES, freq=FREQ), {}
 
@@ -52,6 +53,7 @@ def test_enumerated_density_and_gradient_equal_a_sum_written_by_hand():
     assert float(found["occupancy"]) == pytest.approx(float(found["multistate"]), rel=1e-14)
 
 
+@pytest.mark.slow
 def test_fit_goes_through_numpyros_enumeration(monkeypatch):
     import numpyro
 
@@ -189,6 +191,7 @@ def test_automatic_augmentation_grows_as_needed():
     ],
     ids=["two sexes", "constant entry", "recoveries", "robust design", "occupancy by sex"],
 )
+@pytest.mark.slow
 def test_studies_recover_their_truth(model, values, design, truth):
     table = cmr.fit(model, cmr.simulate(model, values, seed=2, **design), seed=1).summary()
     for label, value in ({k: v for k, v in values.items() if np.isscalar(v)} | truth).items():
@@ -232,6 +235,7 @@ GROUSE = {
     ],
 )
 @pytest.mark.filterwarnings("ignore:N_super presses")  # the woodpeckers' long tail reaches the book's 300 on some seeds
+@pytest.mark.slow
 def test_published_posteriors(path, file, options, expected):
     fit = cmr.fit(cmr.JollySeber(**options), cmr.read(path(f"book/{file}")), seed=1)
     for label, (mean, sd) in expected.items():

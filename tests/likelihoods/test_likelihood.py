@@ -92,6 +92,7 @@ def test_state_probabilities_match_enumeration(name):
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
+@pytest.mark.slow
 def test_marray_equals_filter_in_value_and_gradient(name, model, route):
     rng = np.random.default_rng(1)
     events = cmr.simulate(CASES[name].model, CASES[name].values, occasions=6, releases=300, seed=1).events
@@ -187,6 +188,7 @@ def test_three_hundred_occasions_do_not_underflow():
         (cmr.JollySeber(fixed={"p": 1, "b[2]": 0}), ["1100", "0011"]),
     ],
 )
+@pytest.mark.slow
 def test_fixed_zeros_and_ones_leave_a_finite_gradient(model, histories):
     problem = Problem(model, cmr.Histories(histories, intervals=[0.5, 1, 1]))
     with jax.enable_x64(True):
@@ -289,6 +291,7 @@ def test_a_closed_period_has_no_death_or_movement():
         cmr.log_likelihood(cmr.Multistate(), cmr.Histories(["ABBB"], intervals=[0, 1, 0]), oracle.TWO)
 
 
+@pytest.mark.slow
 def test_likelihood_is_a_pure_jax_function():
     data = cmr.simulate(cmr.Multistate(), oracle.TWO, occasions=5, releases=40, seed=1)
     function = cmr.likelihood(cmr.Multistate(), data)
@@ -307,6 +310,7 @@ def test_likelihood_is_a_pure_jax_function():
         assert float(jax.hessian(of_phi)(0.7)) < 0
 
 
+@pytest.mark.slow
 def test_likelihood_inside_an_integrated_population_model():
     import numpyro
     import numpyro.distributions as dist

@@ -1,5 +1,6 @@
 """Every model works with everything. A new one joins by its entry in the oracle."""
 
+import re
 import sys
 
 import numpy as np
@@ -55,4 +56,5 @@ def test_a_model_works_with_everything(name, tmp_path, monkeypatch, capsys):
         )
         with pytest.raises(SystemExit, match="^0$"):
             main()
-        assert f"-2 log L {-2 * best.loglik:.1f}"[:-1] in capsys.readouterr().out
+        printed = re.search(r"-2 log L ([0-9.]+)", capsys.readouterr().out)
+        assert float(printed[1]) == pytest.approx(-2 * best.loglik, abs=0.01)

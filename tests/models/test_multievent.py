@@ -17,6 +17,7 @@ CJS = {
 }
 
 
+@pytest.mark.slow
 def test_a_users_disease_model_fits_as_the_named_one_does(tmp_path):
     data = cmr.simulate(oracle.own_disease(), oracle.DISEASE, occasions=6, releases=400, seed=1)
     own, named = cmr.mle(pickle.loads(pickle.dumps(oracle.own_disease())), data), cmr.mle(cmr.Disease(), data)

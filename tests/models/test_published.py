@@ -15,6 +15,7 @@ REFERENCE = json.loads(FILE.read_text()) if FILE.exists() else {}
 
 
 @pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.slow
 def test_reference_case(name, path):
     case = REFERENCE[name]
     model, data = (eval(case[key], {"cmr": cmr, "dist": dist, "path": path}) for key in ("model", "data"))
@@ -81,6 +82,7 @@ def test_the_kites_first_difference_by_plain_importance_sampling():
 @pytest.mark.filterwarnings(
     "ignore:Some parameters are confounded"
 )  # an animal is recovered once: only the mean r shows
+@pytest.mark.slow
 def test_studies_recover_their_truth(model, values, design):
     table = cmr.fit(model, cmr.simulate(model, values, seed=1, **design), seed=1).summary(level=0.995)
     for label, value in values.items():
@@ -88,6 +90,7 @@ def test_studies_recover_their_truth(model, values, design):
     assert table.sd.iloc[0] < 0.3
 
 
+@pytest.mark.slow
 def test_mixture_classes_never_swap():
     values = {"phi": 0.85, "p": [0.2, 0.8], "pi": [0.5, 0.5]}
     data = cmr.simulate(cmr.Mixture(), values, occasions=8, releases=200, seed=1)

@@ -38,6 +38,7 @@ def test_plots_show_the_estimates(bird_fit, odd_fit):
         bird_fit.plot("psi")
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_keeps_names_as_text(odd_fit, tmp_path):
     odd_fit.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")

@@ -68,6 +68,7 @@ def test_bad_designs_are_refused(model, options, message):
         cmr.simulate(model, **LOW | options)
 
 
+@pytest.mark.slow
 def test_intervals_cover_over_400_replicates_with_one_compilation(monkeypatch):
     cmr.sweep(cmr.CJS(), {"low": LOW}, replicates=1, **QUICK)
     monkeypatch.setattr(compiler, "_build", lambda *_: pytest.fail("compiled again"))
@@ -85,10 +86,10 @@ def test_a_replicate_depends_only_on_seed_scenario_and_index(tmp_path, monkeypat
     expected = both[both.scenario == "low"].reset_index(drop=True)
     add, stored = folder.Folder.add, []
 
-    def dying(self, record):
+    def dying(self, record, versions):
         if len(stored) == 2:
             raise KeyboardInterrupt
-        stored.append(add(self, record))
+        stored.append(add(self, record, versions))
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(folder.Folder, "add", dying)
@@ -148,6 +149,7 @@ def test_counts_are_judged_against_each_replicates_truth():
     assert table.coverage[[f"N[{t}]" for t in range(1, 8)]].mean() > 0.88
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_study_though_a_worker_is_killed(monkeypatch):
     from distributed import Client, LocalCluster
 
@@ -172,9 +174,11 @@ def test_dask_gives_the_same_study_though_a_worker_is_killed(monkeypatch):
 
 
 @pytest.mark.parametrize("family", calibration.FAMILIES.values(), ids=calibration.FAMILIES)
+@pytest.mark.slow
 def test_calibration(family):
     assert calibration.p_value(calibration.ranks(family, 100)) > 0.005
 
 
+@pytest.mark.slow
 def test_calibration_fails_for_a_wrong_likelihood():
     assert calibration.p_value(calibration.ranks(calibration.cjs, 100, spoil=calibration.with_wrong_intervals)) < 1e-4

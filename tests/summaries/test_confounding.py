@@ -25,6 +25,7 @@ def test_mle_names_the_counts_that_are_confounded_and_gives_them_no_error():
 
 @pytest.mark.parametrize("form", ["superpopulation", "occupancy"])
 @pytest.mark.filterwarnings("ignore::cmrjax.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_fit_marks_them_in_its_tables_plot_and_report(form, tmp_path):
     fit = cmr.fit(cmr.JollySeber("~ time", "~ time", parameterization=form, augment=2000), THREE, seed=1)
     table = fit.identifiability()
