@@ -15,6 +15,7 @@ from cmrjax.likelihoods.forward import Filter
 from cmrjax.likelihoods.matrices import Matrices
 from cmrjax.likelihoods.sampling import Animals, follow
 
+_GENERIC_SD = 1.3  # of (1 | id), which is below this at the arbitrary point
 _STEP = 1e-4
 _ZERO = 1e-6  # finite differences are good to about 1e-8
 _MOVES = 1e-4  # of the length of a quantity's gradient
@@ -40,6 +41,7 @@ class Redundancy(NamedTuple):
 
 def find_redundancy(problem: Problem) -> Redundancy:
     """Try some of the observed histories first. If they leave doubt, add histories that could have been observed."""
+    problem = problem.with_quadrature_for(_GENERIC_SD)
     design, pool, rng = problem.design, problem.pool, np.random.default_rng(0)
     # Random effects of time or a group are held up by their distribution, not by the data alone.
     x, steps = design.generic(), (np.diag(design.spread) * _STEP)[:, ~design.random_coordinates()]
