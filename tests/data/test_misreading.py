@@ -69,6 +69,10 @@ RIGHT = {
     "no state when not met": ("id,year,seen,state / a,1,1,A / a,2,0, / a,3,1,B / b,2,1,A", {}, "A0B 0A0", {}),
     "a flag for recaptures": ("id,year,recap / a,1,N / a,2,Y / a,3,Y / b,2,N / b,3,Y", {}, "111 011", {}),
     "a 0/1 covariate": ("id,year,bred / a,1,0 / a,3,1 / b,2,1 / b,3,0 / c,1,1", {}, "101 011 100", {}),
+    "a grid of Y and N": ("id,2001,2002,2003 / a,Y,N,Y / b,y,N,N", {}, "101 100", {}),
+    "a grid of yes and no": ("id,2001,2002,2003 / a,yes,no,yes / b,yes,no,no", {}, "101 100", {}),
+    "a grid of words": ("a,b / present,absent / absent,present", {"occasions": [0, 1], "header": True}, "10 01", {}),
+    "a grid of sites": ("id,2001,2002,2003 / a,Y,N,0 / b,0,N,N", {}, "YN0 0NN", {}),
     "compact dates": (
         "id,date / a,20100501 / a,20100601 / b,20100501 / b,20100701",
         {"period": "month"},
@@ -79,7 +83,7 @@ RIGHT = {
     "compact months in a row": ("id,date / a,201005 / a,201006 / b,201007", {}, "110 001", {}),
     "compact dates listed": ("id,date / a,20100501 / a,20100601", {"times": [20100501, 20100601]}, "11", {}),
     "time zones": (
-        "id,date / a,2010-05-01T21:00-06:00 / a,2010-05-02 01:30:00.5+1100 / b,2010-05-03T23:59:59Z / b,2010-05-01",
+        "id,date / a,2010-05-01T21:00-06:00 / a,2010-05-02 01:30:00.5+1100 / b,2010-05-03T23:59:59Z / b,20100501T2300-0600",
         {"period": "day"},
         "110 101",
         {"times": ["2010-05-01", "2010-05-02", "2010-05-03"]},
@@ -199,6 +203,7 @@ def test_it_is_refused_with_the_cause(read, text, options, message):
     [
         (surveys("y", "1", "0"), {}, "'y'.*detected="),
         (surveys("code", "ok", "gone"), {}, "'code'.*detected="),
+        ("id,year,resighted / a,1,0 / a,2,1 / a,3,0 / b,2,0", {}, "'resighted'.*detected="),
         ("id,year / a,2002 / a,2004", {}, r"2003.*missing='0'.*missing='\.'"),
         ("id,date / a,2010-11-30 / a,2011-02-01 / b,2011-12-01", {"period": "year"}, "year_starts=7"),
         ("id,2010-05-01,2010-05-08,2010-08-01 / a,1,0,1", {}, "unevenly.*intervals='day'"),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cmrjax._errors import InputError, listing
 from cmrjax.data.events import Events, code_of, from_cells
-from cmrjax.data.reading import mark
+from cmrjax.data.reading import mark, outcomes
 from cmrjax.data.reading.cells import Cells
 from cmrjax.data.reading.numbers import MISSING, is_error
 from cmrjax.data.reading.parsed import Options
@@ -22,7 +22,7 @@ _OCCASION = re.compile(r"(?i)|date|x|v|y|t|h|ch|yr|year|time|occ|occasion|sessio
 
 def is_event(text: str) -> bool:
     """Whether a cell could be one occasion's event."""
-    code = code_of(text)
+    code = "1" if text.lower() == "yes" else code_of(text)
     return code == "." or text.lower() in MISSING or is_error(text) or (code.isalnum() and len(code) <= 2)
 
 
@@ -38,6 +38,9 @@ def times_from(names: list[str]) -> tuple[str, ...] | None:
 def events_in(cells: Cells, columns: list[int], options: Options) -> Events:
     """The events in the occasions' columns."""
     block = cells.grid[:, columns]
+    given = [text for text in pd.unique(block.ravel()) if text.lower() not in MISSING and text != "."]
+    for word, digit in outcomes.as_digits(given).items():
+        block[block == word] = digit
     for text in pd.unique(block.ravel()):
         empty = text.lower() in MISSING
         if is_error(text):

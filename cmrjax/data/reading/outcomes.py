@@ -1,7 +1,7 @@
 """Tables with a row for each animal and survey, in which a column says whether the animal was met."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -103,6 +103,12 @@ def read(cells: Cells, column: int, options: Options, is_state: bool) -> np.ndar
     return np.array(outcomes)[index]
 
 
+def as_digits(texts: Collection[str]) -> dict[str, str]:
+    """'1' and '0' for each of some words, such as Y and N, if they all say met or not met, and some say each."""
+    meanings = {text: None if _word(text).isdigit() else _meaning(_word(text)) for text in texts}
+    return {text: str(meaning) for text, meaning in meanings.items()} if {*meanings.values()} == {MET, NOT_MET} else {}
+
+
 def _word(value: object) -> str:
     return code_of(value).lower()
 
@@ -123,6 +129,8 @@ def _is_certainly_outcome(cells: Cells, column: int, rows: Rows) -> bool:
     if _marks_new_animals(cells, column, rows):
         return False
     if _NAME.fullmatch((cells.names or ())[column]):
+        if MET not in {meanings.get(text) for text in cells.grid[rows.first(), column]}:
+            return False  # as with 'resighted', which no animal is when it is marked
         has_gaps = any(map(is_missing, pd.unique(cells.grid[:, column])))
         return NOT_MET in meanings.values() or (has_gaps and set(meanings.values()) == {MET})
     says_so = any(_WAS_NOT.fullmatch(_word(text)) and _word(text) not in ("nd", "absent") for text in meanings)
@@ -133,6 +141,8 @@ def _may_be_outcome(cells: Cells, column: int, rows: Rows) -> bool:
     values = pd.Series(cells.grid[:, column])
     if values.groupby(rows.animal).nunique().max() < 2 or _marks_new_animals(cells, column, rows):
         return False
+    if _NAME.fullmatch((cells.names or ())[column]):
+        return True
     meanings = _meanings(cells, column)
     yes_or_no = set(meanings.values()) in ({MET, NOT_MET}, {NOT_MET})
     if not rows.unbroken():  # then only if every animal is met in its first row, and there are enough to tell

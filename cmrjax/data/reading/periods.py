@@ -13,7 +13,7 @@ from cmrjax.data.reading.numbers import is_number
 from cmrjax.data.reading.parsed import Options
 
 _PERIODS = {"year": "Y", "month": "M", "week": "W", "day": "D"}
-_ZONE = re.compile(r"(?<=[0-9]:[0-9]{2})(\.[0-9]+)?\s*(Z|UTC|GMT)?\s*([+-][0-9]{1,2}(:?[0-9]{2})?)?$")
+_TIME_OF_DAY = re.compile(r"(?<=[0-9]{2})[T ]+[0-9]{1,2}(:?[0-9]{2}).*")
 
 
 def occasions(cells: Cells, column: int, options: Options) -> Factor:
@@ -47,7 +47,7 @@ def _are_compact_dates(time: Factor, options: Options) -> bool:
 
 def _dated(cells: Cells, column: int, time: Factor, options: Options) -> Factor:
     # A date counts as it is written, whatever its time zone.
-    texts = dates.expanded(time.levels) or [_ZONE.sub("", text) for text in time.levels]
+    texts = dates.expanded(time.levels) or [_TIME_OF_DAY.sub("", text) for text in time.levels]
     days = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).tz_localize(None)
     if (bad := np.asarray(days.isna())[time.codes]).any():
         raise InputError(
