@@ -12,6 +12,7 @@ from typing import Any
 
 TRAP, TIME, NODE, UNIT = -4, -3, -2, -1  # of probabilities
 GRID_TRAP, GRID_TIME = -3, -2  # of a design's grids, which have no node axis
+DRAW, POINT = -3, -1  # of the pooled route's tables, which end in (draw, node, point of interpolation)
 
 
 def at_time(array: Any, time: int | slice) -> Any:

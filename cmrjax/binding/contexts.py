@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from cmrjax._arrays import Array, Gather, complement, pytree, static, xp
-from cmrjax._axes import NODE, TIME, TRAP, UNIT
+from cmrjax._axes import GRID_TRAP, NODE, TIME, TRAP, UNIT
 from cmrjax.binding.assembly import build
 from cmrjax.binding.structure import arbitrary
 from cmrjax.data.factors import group_rows
@@ -201,7 +201,7 @@ def _map_arrays(source: Source, function: Callable[[np.ndarray], np.ndarray]) ->
 
     def apply(node: Any) -> Any:
         array = node.positions() if isinstance(node, Gather) else node
-        if array.shape[-1] == 1 or source.points == 1:
+        if array.shape[UNIT] == 1 or source.points == 1:
             array = array[..., None]
         else:
             array = array.reshape(*array.shape[:-1], -1, source.points)
@@ -213,7 +213,9 @@ def _map_arrays(source: Source, function: Callable[[np.ndarray], np.ndarray]) ->
 
 def _at(array: np.ndarray, places: Places) -> np.ndarray:
     """Index the last three axes, any of which may have size 1."""
-    return array[(..., *(np.minimum(index, size - 1) for index, size in zip(places, array.shape[-3:], strict=True)))]
+    return array[
+        (..., *(np.minimum(index, size - 1) for index, size in zip(places, array.shape[GRID_TRAP:], strict=True)))
+    ]
 
 
 def _distinct_rows(source: Source, places: Places, also: np.ndarray | None) -> tuple[np.ndarray, Places]:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from cmrjax._arrays import log_mean
+from cmrjax._axes import DRAW, POINT
 from cmrjax.binding.pooled import Evaluation, Pooling
 from cmrjax.likelihoods.cutting import Cut
 from cmrjax.likelihoods.piece_smoothing import Stretches, within_stretches
 
 _BLOCK = 400_000  # numbers in a working array
-_DRAW = -3  # the last axes here are (draw, node, point)
 Advance = Callable[[int], None]
 
 
@@ -43,7 +43,7 @@ def state_probabilities(pooling: Pooling, values: np.ndarray, advance: Advance) 
     stretches, states = Stretches.of(pooling.cut, pooling.member), pooling.problem.n_states
     within = _summed_over_draws(pooling, stretches, values, advance) / values.shape[1]
     step, stretch = _places_in_stretches(pooling.cut, stretches)
-    basis = pooling.basis if within.shape[-1] > 1 else np.ones((len(pooling.basis), 1))
+    basis = pooling.basis if within.shape[POINT] > 1 else np.ones((len(pooling.basis), 1))
     found = np.zeros((states, pooling.problem.pool.n_occasions, len(pooling.pattern)))
     for t in range(pooling.problem.pool.n_occasions):
         known = pooling.cut.known[pooling.pattern, t]
@@ -62,7 +62,7 @@ def _summed_over_draws(pooling: Pooling, stretches: Stretches, values: np.ndarra
         summed = within_stretches(pooling.cut, stretches, evaluation.entries, evaluation.beta, weights)
         # Where nothing here depends on the parameters, one column has stood for all the draws.
         arrays = [array for array in (evaluation.beta, evaluation.entries.first, weights) if array is not None]
-        total = total + summed * (draws / max(array.shape[_DRAW] for array in arrays))
+        total = total + summed * (draws / max(array.shape[DRAW] for array in arrays))
         advance(draws)
     return total
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cmrjax._arrays import Array, pytree, xp
-from cmrjax._axes import UNIT
+from cmrjax._axes import POINT, UNIT
 from cmrjax.binding import covariates
 from cmrjax.binding.assembly import Assembly
 from cmrjax.binding.contexts import Places, Tables, find_contexts
@@ -171,6 +171,6 @@ def _count(
             counts[kind] = powers[kind].T @ (animals if points > 1 else animals.sum(1, keepdims=True))
     classes, member = None, np.zeros(len(animals), int)
     if mixed:
-        by_point = any(logs[kind].shape[-1] > 1 for kind in logs if kind not in counts)
+        by_point = any(logs[kind].shape[POINT] > 1 for kind in logs if kind not in counts)
         classes, member = Classes.of(hstack(mixed, "csr"), animals if by_point else animals.sum(1, keepdims=True))
     return Pieces(terms=density.pieces.terms, counts=counts, classes=classes), member

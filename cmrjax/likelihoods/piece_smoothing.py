@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmrjax._arrays import ratio
+from cmrjax._axes import POINT
 from cmrjax.data.factors import group_rows
 from cmrjax.likelihoods.cutting import Cut, Entries
 from cmrjax.likelihoods.tree import rows_of
@@ -62,7 +63,7 @@ def within_stretches(
     if node_weights is not None:
         alpha = alpha * node_weights[stretches.member, None]
     lengths = cut.depth[branch]
-    found = np.zeros((lengths.max(initial=0) + 1, len(branch), states, alpha.shape[-1]))
+    found = np.zeros((lengths.max(initial=0) + 1, len(branch), states, alpha.shape[POINT]))
     for step in range(len(found)):
         found[step, : len(branch)] = np.einsum("nsdqk,nsdqk->nsk", *np.broadcast_arrays(alpha, beta[branch]))
         going_on = int((lengths > step).sum())

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from cmrjax._arrays import Array, Gather, bucket, log_mean, pytree, safe_log, static, xp
+from cmrjax._axes import DRAW
 from cmrjax.likelihoods.cutting import Cut, Entries, Factors
 from cmrjax.likelihoods.tree import Tree
 
@@ -79,7 +80,7 @@ class Terms:
             if self.openings is not None and kind == "opening":
                 found[kind] = (self.openings(entries.first) * pick(beta)).sum(1)
             else:
-                found[kind] = pick(tables[kind].reshape(-1, *tables[kind].shape[-3:]))
+                found[kind] = pick(tables[kind].reshape(-1, *tables[kind].shape[DRAW:]))
         return {kind: safe_log(factors) for kind, factors in found.items()}
 
 

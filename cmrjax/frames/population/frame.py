@@ -67,11 +67,12 @@ class Population(Frame):
         return read_values(problem.design, values, results, rng)
 
     def labelled(self, problem: Bound, values: np.ndarray, rng: np.random.Generator | None = None) -> Labelled:
-        own = {name: draws for name, draws in problem.design.labelled(values).items() if parameter_of(name) != CAUGHT}
+        designed = problem.design.labelled(values)
+        shown = {name: draws for name, draws in designed.items() if parameter_of(name) != CAUGHT}
         sizes = abundance.expected(problem, values) if rng is None else abundance.drawn(problem, values, rng)
         derived = labels.of_entry(problem.pool, sizes.arrive, self.augmented)
         derived |= labels.of_counts(problem.pool, sizes.alive, sizes.entering)
-        return own | {name: draws for name, draws in derived.items() if name not in own}
+        return shown | {name: draws for name, draws in derived.items() if name not in shown}
 
     def cells(self, problem: Bound, quantity: str) -> dict[str, dict[str, str]]:
         return labels.cells(problem.pool, quantity)
@@ -176,8 +177,8 @@ class Population(Frame):
     def truth(self, problem: Bound, values: np.ndarray, unit: np.ndarray, alive: np.ndarray | None) -> Labelled:
         """Inclusion and gamma have no true value, since they depend on the augmentation."""
         assert alive is not None
-        pool, own = problem.pool, problem.design.labelled(values)
-        found = {name: value for name, value in own.items() if parameter_of(name) not in (INCLUSION, "gamma")}
+        pool, designed = problem.pool, problem.design.labelled(values)
+        found = {name: value for name, value in designed.items() if parameter_of(name) not in (INCLUSION, "gamma")}
         arrive = abundance.entry_chances(problem, problem.matrices(values).arrival, draws=1)
         in_unit = (unit[:, None] == np.arange(pool.n_units)) * 1.0
         entering = alive & (alive.cumsum(1) == 1)
