@@ -229,7 +229,9 @@ def test_vectorised_draws_do_not_depend_on_the_pieces_that_keep_ctrl_c_quick(mon
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no such signal")
-def test_ctrl_c_stops_a_vectorised_fit_and_its_thread(monkeypatch):
+def test_ctrl_c_stops_a_vectorised_fit_and_its_thread(monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     piece, calls = drivers._LaneRunner._piece, []
 
     def interrupting(self, requests):

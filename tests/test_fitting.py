@@ -189,8 +189,9 @@ def test_progress_goes_to_standard_error_only_when_wanted(capsys):
 
 def test_ctrl_c_stops_a_fit_that_would_run_for_days():
     script = """
-        import cmrjax as cmr
+        import signal, cmrjax as cmr
         from cmrjax._progress import Progress
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
         data = cmr.simulate(cmr.CJS(), {"phi": 0.7, "p": 0.5}, occasions=7, releases=50, seed=1)
         Progress.update = lambda self, done=None, title=None: title == "sampling" or done and print("going", flush=True)
         try:

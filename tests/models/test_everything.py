@@ -56,5 +56,5 @@ def test_a_model_works_with_everything(name, tmp_path, monkeypatch, capsys):
         )
         with pytest.raises(SystemExit, match="^0$"):
             main()
-        printed = re.search(r"-2 log L ([0-9.]+)", capsys.readouterr().out)
+        printed = re.search(r"-2 log L (-?[0-9.]+)", capsys.readouterr().out)
         assert float(printed[1]) == pytest.approx(-2 * best.loglik, abs=0.01)
