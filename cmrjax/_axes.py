@@ -32,6 +32,11 @@ def after_missed(array: Any) -> Any:
     return array[..., -1, :, :, :]
 
 
+def at_units(array: Any, units: Any) -> Any:
+    """An array at some of its units. One that does not vary by unit stays as it is."""
+    return array if array.shape[UNIT] == 1 else array[..., units]
+
+
 def with_node_axis(grid: Any) -> Any:
     """An array of a design's grid, shaped to go with probabilities."""
     return grid[..., None, :]

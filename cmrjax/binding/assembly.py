@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmrjax._arrays import Array, pytree, static, xp
-from cmrjax._axes import TIME, TRAP, UNIT, after_missed, at_time
+from cmrjax._axes import TIME, TRAP, after_missed, at_time, at_units
 from cmrjax.design.design import Transform
 from cmrjax.frames.base import Arrival, Term
 from cmrjax.likelihoods.matrices import Matrices
@@ -47,7 +47,7 @@ class Surveys:
         """The same for just these units."""
 
         def take(array: Array | None) -> Array | None:
-            return array if array is None or array.shape[UNIT] == 1 else array[..., units]
+            return None if array is None else at_units(array, units)
 
         return Surveys(intervals=take(self.intervals), surveyed=take(self.surveyed))
 
@@ -95,9 +95,9 @@ class Assembly:
         """The frame's part of the matrices alone."""
         return self.term.arrival(self._over_intervals(self.grids(values)), self.occasions)
 
-    def uncaught(self, arrival: Arrival | None, draws: int = 1) -> Array:
-        """What the frame adds to the log-likelihood of each draw."""
-        return self.term.uncaught(arrival, self.quadrature, draws)
+    def uncaught(self, arrival: Arrival | None) -> Array:
+        """What the frame adds to the log-likelihood of one draw."""
+        return self.term.uncaught(arrival, self.quadrature)
 
     def _over_intervals(self, grids: Grids) -> Grids:
         """Survival is per unit of time, so it is raised to the power of each interval."""

@@ -16,12 +16,13 @@ import jax
 import numpy as np
 
 from cmrjax._arrays import Array, Gather, complement, pytree, static, xp
-from cmrjax._axes import GRID_TRAP, NODE, TIME, TRAP, UNIT
+from cmrjax._axes import NODE, TIME, TRAP, UNIT, at_units
 from cmrjax.binding.assembly import build
 from cmrjax.binding.structure import arbitrary
 from cmrjax.data.factors import group_rows
 from cmrjax.design.layout import Filler
 from cmrjax.likelihoods.cutting import Entries
+from cmrjax.likelihoods.matrices import pick
 from cmrjax.models.base import Process
 
 _DRAW, _ROW = TRAP, TIME  # what those axes mean here
@@ -49,7 +50,7 @@ class Source(NamedTuple):
 
         def take(array: np.ndarray) -> np.ndarray:
             one_point = array[..., 0]
-            return one_point[..., units] if one_point.shape[UNIT] > 1 else one_point
+            return at_units(one_point, units)
 
         return self._replace(filler=_map_arrays(self, take))
 
@@ -145,7 +146,7 @@ def find_contexts(
             lengths = intervals[None] if spec.survival and (intervals != 1).any() else None
             parameters[spec.name] = _rows_of(sources[spec.name], places, lengths)
 
-    was_surveyed = _at(surveyed[None], steps)
+    was_surveyed = pick(surveyed[None], *steps)
     context, leaders = {}, {}
     gathers: dict[str, dict[str, Gather | None]] = {}
     for matrix in MATRICES:
@@ -174,7 +175,7 @@ def _rows_of(source: Source, places: Mapping[str, Places], intervals: np.ndarray
     ends = np.cumsum([len(some.time) for some in places.values()])
     return _Rows(
         filler=_cut(source, distinct),
-        intervals=None if intervals is None else _at(intervals, distinct)[:, None, None],
+        intervals=None if intervals is None else pick(intervals, *distinct)[:, None, None],
         size=len(distinct.time),
         by_matrix=dict(zip(places, np.split(row, ends[:-1]), strict=True)),
     )
@@ -211,22 +212,15 @@ def _map_arrays(source: Source, function: Callable[[np.ndarray], np.ndarray]) ->
     return jax.tree.map(apply, filler, is_leaf=lambda node: isinstance(node, Gather))
 
 
-def _at(array: np.ndarray, places: Places) -> np.ndarray:
-    """Index the last three axes, any of which may have size 1."""
-    return array[
-        (..., *(np.minimum(index, size - 1) for index, size in zip(places, array.shape[GRID_TRAP:], strict=True)))
-    ]
-
-
 def _distinct_rows(source: Source, places: Places, also: np.ndarray | None) -> tuple[np.ndarray, Places]:
     """Each place's row, and a place for each row. Places share a row where the filler's arrays and `also` agree."""
-    keys = [] if also is None else [_at(also, places)]
+    keys = [] if also is None else [pick(also, *places)]
 
     def add_key(array: np.ndarray) -> np.ndarray:
         shape = array.shape[_PLACE]
         if (size := int(np.prod(shape))) > 1:
             kind, _ = group_rows(np.moveaxis(array, -1, 0).reshape(-1, size), size)
-            keys.append(_at(kind.reshape(shape), places))
+            keys.append(pick(kind.reshape(shape), *places))
         return array
 
     _map_arrays(source, add_key)
@@ -240,7 +234,7 @@ def _cut(source: Source, places: Places) -> Filler:
     def take(array: np.ndarray) -> np.ndarray:
         if np.prod(array.shape[_PLACE]) == 1:
             return array[..., 0, :]
-        taken = np.moveaxis(_at(np.moveaxis(array, -1, 0), places), 0, -1)
+        taken = np.moveaxis(pick(np.moveaxis(array, -1, 0), *places), 0, -1)
         return np.ascontiguousarray(taken[..., None, :, :])
 
     return _map_arrays(source, take)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmrjax._axes import UNIT
+from cmrjax._axes import UNIT, at_units
 from cmrjax.binding.assembly import Assembly
 from cmrjax.binding.contexts import Source
 from cmrjax.binding.problem import Problem
@@ -131,7 +131,7 @@ def _at_points(layout: Layout, leader: np.ndarray, points: dict[str, np.ndarray]
     ones = (1,) * grid.used.ndim
 
     def spread(array: np.ndarray) -> np.ndarray:
-        return array if array.shape[UNIT] == 1 else array[..., leader.repeat(width)]
+        return at_units(array, leader.repeat(width))
 
     variables = {
         name: points[name].reshape(*ones[1:], -1) if name in points else mapped(grid.variables[name], spread)

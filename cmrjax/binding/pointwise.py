@@ -92,8 +92,7 @@ def _per_history(powers: Any, basis: np.ndarray, points: int) -> Any:
 def _node_weights(pooling: Pooling, evaluation: Evaluation) -> np.ndarray:
     """The posterior probability of each node, (class, draw, node, point)."""
     logs = pooling.density.pieces.by_node(evaluation.logs)
-    share = np.exp(logs - logs.max(1, keepdims=True)) * pooling.density.quadrature.weights[:, None, None]
-    return np.ascontiguousarray(np.moveaxis(share / share.sum(1, keepdims=True), -1, 0))
+    return np.ascontiguousarray(np.moveaxis(pooling.density.quadrature.posterior(logs), -1, 0))
 
 
 def _evaluations(pooling: Pooling, values: np.ndarray, rows: int) -> Iterator[tuple[int, Evaluation]]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cmrjax._arrays import Array, pytree, xp
-from cmrjax._axes import POINT, UNIT
+from cmrjax._axes import POINT, UNIT, at_units
 from cmrjax.binding import covariates
 from cmrjax.binding.assembly import Assembly
 from cmrjax.binding.contexts import Places, Tables, find_contexts
@@ -134,14 +134,11 @@ def _walks(problem: Problem, kinds: covariates.Kinds, histories: np.ndarray) -> 
     visited[0, -1] = True  # so that there is a context even if no animal is ever at large
     who, when = np.nonzero(visited)
 
-    def by_kind(array: np.ndarray) -> np.ndarray:
-        return array[:, kinds.leader] if array.shape[1] > 1 else array
-
     tables, context = find_contexts(
         problem.process,
         kinds.sources,
-        intervals=by_kind(problem.calendar.intervals),
-        surveyed=by_kind(pool.units.surveyed[1:]),
+        intervals=at_units(problem.calendar.intervals, kinds.leader),
+        surveyed=at_units(pool.units.surveyed[1:], kinds.leader),
         steps=Places(trap=(events[who, when] == 0).astype(int), time=when, unit=kind[who]),
         firsts=Places(trap=np.ones_like(first), time=first, unit=kind),
     )

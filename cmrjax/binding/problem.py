@@ -136,8 +136,7 @@ class Problem:
     def node_weights(self, matrices: Matrices, draws: int) -> np.ndarray:
         """The posterior probability of each quadrature node for each history, (draw, node, history)."""
         logs = self.target.form(matrices)[:, : self.pool.n_histories].reshape(draws, len(self.quadrature), -1)
-        shares = np.exp(logs - logs.max(1, keepdims=True)) * self.quadrature.weights[:, None]
-        return shares / shares.sum(1, keepdims=True)
+        return self.quadrature.posterior(logs)
 
     def log_likelihood(self, values: np.ndarray) -> float:
         """The log-likelihood of one draw, by the forward filter."""

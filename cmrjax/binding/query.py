@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._arrays import any_to
-from cmrjax._axes import NODE, UNIT
+from cmrjax._axes import NODE, UNIT, at_units
 from cmrjax._errors import InputError, unknown
 from cmrjax.binding.problem import Problem
 from cmrjax.data.factors import Factor, Variable, as_factor, group_rows, mapped, raw, relevel
@@ -163,7 +163,7 @@ class Query:
 
 def _some_rows(grid: Grid, rows: slice) -> Grid:
     def cut(array: np.ndarray) -> np.ndarray:
-        return array[..., rows] if array.shape[UNIT] > 1 else array
+        return at_units(array, rows)
 
     return replace(
         grid,

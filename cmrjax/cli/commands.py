@@ -191,11 +191,12 @@ def sweep(
     result = cmr.sweep(
         **arguments.study(study) | {name: each for name, each in given.items() if each is not None}, out=out
     )
+    summary = result.summary()
     try:
         if out is not None:
-            write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
+            write_text(out / "summary.csv", csv_text(summary.reset_index()))
     finally:
-        print(result.summary().round(4).to_string())
+        print(summary.round(4).to_string())
 
 
 def _client(address: str) -> Any:

@@ -42,8 +42,8 @@ class Term:
         """From the parameters' grids, with survival already raised to the power of the intervals."""
         return None
 
-    def uncaught(self, arrival: Any, quadrature: Quadrature, draws: int) -> Array:
-        """What the log-likelihood of each draw gains besides the histories."""
+    def uncaught(self, arrival: Any, quadrature: Quadrature) -> Array:
+        """What the log-likelihood of one draw gains besides the histories."""
         return 0.0
 
 

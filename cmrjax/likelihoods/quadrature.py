@@ -36,6 +36,12 @@ class Quadrature:
             return xp(logs).broadcast_to(logs, (draws, *logs.shape[1:]))
         return log_mean(logs.reshape(draws, len(self), -1), self.weights[:, None], 1)
 
+    def posterior(self, logs: np.ndarray) -> np.ndarray:
+        """The probability of each node, given log-likelihoods (draw, node, ...)."""
+        weights = self.weights.reshape(-1, *(1,) * (logs.ndim - 2))
+        shares = np.exp(logs - logs.max(1, keepdims=True)) * weights
+        return shares / shares.sum(1, keepdims=True)
+
 
 @lru_cache(maxsize=32)
 def rule(dimensions: int, occasions: int, largest_sd: float) -> tuple[np.ndarray, np.ndarray]:

@@ -67,7 +67,8 @@ class Cells:
         """A column that must be numbers throughout."""
         index, distinct = pd.factorize(self.grid[:, column])
         values = numbers.parse(distinct, self.decimal)
-        for text in distinct[np.isnan(values)]:
+        if (unread := np.isnan(values)).any():
+            text = distinct[unread.argmax()]
             self.check_no_error(column, text)
             raise InputError(f"{self.place(column, text)}: {text!r} is not {meaning}.")
         return values[index]

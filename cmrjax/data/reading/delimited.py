@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def read(text: str, comments: bool | None = None) -> Cells:
 
 def _data_among(marked: dict[int, str], lines: list[str], separator: str | None) -> list[int]:
     """The marked lines that are rows of data. Warns of those that may be."""
-    plain = [_cells_of(line, separator) for line in lines if line.strip()][:200]
+    filled = (line for line in lines if line.strip())
+    plain = [_cells_of(line, separator) for line in islice(filled, 200)]
     if not plain:
         return []
     width = Counter(map(len, plain)).most_common(1)[0][0]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cmrjax._errors import InputError, listing, warn
+from cmrjax.data.events import first_and_last
 from cmrjax.data.reading.parsed import Parsed
 
 _ENOUGH_ANIMALS = 10  # for the pattern of live-dead pairs not to be chance
@@ -60,10 +61,10 @@ def warn_if_paired(parsed: Parsed) -> None:
     weight = np.ones(len(events)) if parsed.freq is None else abs(parsed.freq)
     if events.shape[1] < 4 or events.shape[1] % 2 or weight.sum() < _ENOUGH_ANIMALS or not set(codes) <= {"1", "2"}:
         return
-    met = events > 0
-    if (met.argmax(1) % 2).any() or (events[:, ::2] > 1).any():
+    met, (first, last) = events > 0, first_and_last(events)
+    if (first % 2).any() or (events[:, ::2] > 1).any():
         return
-    dead, last = events[:, 1::2] == 1, events.shape[1] - 1 - met[:, ::-1].argmax(1)
+    dead = events[:, 1::2] == 1
     ends_there = 2 * np.arange(dead.shape[1]) + 1 == last[:, None]
     if (dead & ~ends_there).any() or (events.shape[1] == 4 and not met[:, 2].any()) or not met[:, 2:].any():
         return

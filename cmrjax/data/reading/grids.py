@@ -38,10 +38,11 @@ def times_from(names: list[str]) -> tuple[str, ...] | None:
 def events_in(cells: Cells, columns: list[int], options: Options) -> Events:
     """The events in the occasions' columns."""
     block = cells.grid[:, columns]
-    given = [text for text in pd.unique(block.ravel()) if text.lower() not in MISSING and text != "."]
-    for word, digit in outcomes.as_digits(given).items():
+    distinct = pd.unique(block.ravel())
+    digits = outcomes.as_digits([text for text in distinct if text.lower() not in MISSING and text != "."])
+    for word, digit in digits.items():
         block[block == word] = digit
-    for text in pd.unique(block.ravel()):
+    for text in (text for text in distinct if text not in digits):
         empty = text.lower() in MISSING
         if is_error(text):
             cells.check_no_error(columns[(block == text).any(0).argmax()], text)
@@ -51,10 +52,7 @@ def events_in(cells: Cells, columns: list[int], options: Options) -> Events:
             row, at = np.argwhere(block == text)[0]
             place = f"{cells.where(row)}, {cells.title(columns[at])}"
             if empty:
-                raise InputError(
-                    f"{place} is {repr(text) if text else 'empty'}, which may mean not seen or not surveyed. "
-                    "Pass missing='0' for not seen, or missing='.' for not surveyed."
-                )
+                raise outcomes.unexplained_gap(place, text)
             raise InputError(
                 f"{place}: {text!r} is not an event code. Mend the cell, or name the occasions' columns with "
                 "occasions=. For a grid of counts, pass format='m-array'."

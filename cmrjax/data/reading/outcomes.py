@@ -85,10 +85,7 @@ def read(cells: Cells, column: int, options: Options, is_state: bool) -> np.ndar
         if text == "." or (is_missing(text) and options.missing is not None):
             outcomes.append(NOT_SURVEYED if "." in (text, options.missing) else NOT_MET)
         elif is_missing(text):
-            raise InputError(
-                f"{place} is {repr(text) if text else 'empty'}, which may mean not seen or not surveyed. "
-                "Pass missing='0' for not seen, or missing='.' for not surveyed."
-            )
+            raise unexplained_gap(place, text)
         elif listed is not None:
             outcomes.append(MET if word in listed else NOT_MET)
         elif is_state:
@@ -101,6 +98,14 @@ def read(cells: Cells, column: int, options: Options, is_state: bool) -> np.ndar
                 f"in detected={{{cells.key(column)!r}: [{text!r}]}}, or pass detected=False if all rows are encounters."
             )
     return np.array(outcomes)[index]
+
+
+def unexplained_gap(place: str, text: str) -> InputError:
+    """The error for a cell without a value, where `missing=` does not say what that means."""
+    return InputError(
+        f"{place} is {repr(text) if text else 'empty'}, which may mean not seen or not surveyed. "
+        "Pass missing='0' for not seen, or missing='.' for not surveyed."
+    )
 
 
 def as_digits(texts: Collection[str]) -> dict[str, str]:

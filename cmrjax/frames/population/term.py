@@ -65,8 +65,8 @@ class Uncaught(Term):
         size = self.caught / grids[CAUGHT][0, 0] if self.augment is None else (self.caught + self.augment)[None]
         return Entry(arrive=arrive, p=p, phi=phi, first_capture=first_capture, never=never, size=size)
 
-    def uncaught(self, arrival: Entry, quadrature: Quadrature, draws: int) -> Array:
-        log_never = quadrature.integrate(safe_log(arrival.never), draws)
+    def uncaught(self, arrival: Entry, quadrature: Quadrature) -> Array:
+        log_never = quadrature.integrate(safe_log(arrival.never), draws=1)
         if self.augment is not None:
             return (self.augment * log_never).sum(1)
         size = arrival.size[:: len(quadrature)]
