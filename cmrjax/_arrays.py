@@ -72,6 +72,13 @@ def log_mean(log_values: Array, weights: Array, axis: int) -> Array:
     return numpy.log((numpy.exp(log_values - top) * weights).sum(axis)) + top.squeeze(axis)
 
 
+def with_rows(array: Array, start: int, rows: Array) -> Array:
+    """A copy of (row, draw) with other rows, or one other row, from `start` on. It needs no scatter."""
+    numpy = xp(array, rows)
+    rows = numpy.atleast_2d(rows)
+    return numpy.concatenate([array[:start], rows, array[start + len(rows) :]])
+
+
 def bucket(size: int, bits: int = 2) -> int:
     """Round a size up to so many leading binary digits, so that similar data share compiled code."""
     step = 2 ** max((size - 1).bit_length() - bits, 0)
@@ -115,14 +122,16 @@ class Gather:
     index: Array | None  # None where it would be 0, 1, 2, ...
     inverse: tuple[Array, ...]  # each stage lists, row by row, what to add up from the stage before
     shape: tuple[int, ...] = static()
+    size: int = static()  # of the values
 
     @classmethod
     def of(cls, index: np.ndarray, size: int) -> "Gather":
         """Gather from `size` values. A negative index marks a place whose value will not matter."""
         flat = index.ravel()
         if len(flat) == size and (flat == np.arange(size)).all():
-            return cls(index=None, inverse=(), shape=index.shape)
-        return cls(index=np.maximum(flat, 0).astype(np.int32), inverse=_stages(flat, size), shape=index.shape)
+            return cls(index=None, inverse=(), shape=index.shape, size=size)
+        within = np.maximum(flat, 0).astype(np.int32)
+        return cls(index=within, inverse=_stages(flat, size), shape=index.shape, size=size)
 
     def positions(self) -> np.ndarray:
         """The index, in its own shape."""

@@ -121,15 +121,24 @@ def mle(model: Model, data: Data, *, starts: int = 5, seed: int | None = 0) -> M
     starts, rng = whole("starts", starts, 1), np.random.default_rng(checked_seed(seed))
     limits.check("starts", starts, "Lower starts=.")
     problem = Problem(model._for_mle(), data)
-    for layout in problem.design.layouts:
-        if layout.random_effects:
-            raise InputError(
-                f"{layout.name} has (1 | {layout.random_effects[0].grouping}), and mle integrates only random effects "
-                "of id. Use cmr.fit, or a fixed effect."
-            )
+    _check_maximisable(problem)
     maximum = Maximum(model, problem, _optimum(problem, starts, rng))
     _warn(maximum)
     return MLE(maximum)
+
+
+def _check_maximisable(problem: Problem) -> None:
+    for layout in problem.design.layouts:
+        for source in (effect.source for effect in layout.effects if not effect.source.of_animals):
+            instead = "ns() in place of s()" if source.kind == "s" else "a fixed effect"
+            raise InputError(
+                f"{layout.name} has random effects of {source.name}, and mle integrates only random effects of id. "
+                f"Use cmr.fit, or {instead}."
+            )
+        if layout.selected:
+            raise InputError(f"{layout.name} has select(), which needs priors. Use cmr.fit, or compare models by AICc.")
+        if layout.grid.spec.latent:
+            raise InputError(f"{layout.name} changes with time, so its missing values must be sampled. Use cmr.fit.")
 
 
 def _optimum(problem: Problem, starts: int, rng: np.random.Generator) -> Optimum:

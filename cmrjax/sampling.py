@@ -65,7 +65,8 @@ class _Attempts(Referee):
         return not self.route.approximates or not self._refine(self._values(x), early=True)
 
     def convergence(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        self.checks = diagnostics.by_label(self.route.problem.design.labelled(self._values(x)), x.shape[:2])
+        design = self.route.problem.design
+        self.checks = diagnostics.by_label(design.shown(design.labelled(self._values(x))), x.shape[:2])
         return {name: np.array(list(by_label.values())) for name, by_label in self.checks.items()}
 
     def receive(self, draws: Draws | Exception) -> None:

@@ -56,7 +56,7 @@ def test_bad_input_is_refused_before_compiling(monkeypatch):
             cmr.fit(cmr.CJS(), simulated(), **options)
     with pytest.raises(cmr.InputError, match="nothing to estimate"):
         cmr.fit(cmr.CJS(fixed=CJS), simulated())
-    with pytest.raises(cmr.InputError, match=r"\(1 \| time\)"):
+    with pytest.raises(cmr.InputError, match="random effects of time"):
         cmr.mle(cmr.CJS(phi="~ (1 | time)"), simulated())
 
 

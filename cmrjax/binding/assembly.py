@@ -9,7 +9,8 @@ import numpy as np
 
 from cmrjax._arrays import Array, pytree, static, xp
 from cmrjax._axes import TIME, TRAP, after_missed, at_time, at_units
-from cmrjax.design.design import Transform
+from cmrjax.binding.missing.term import Missing
+from cmrjax.design.transform import Transform
 from cmrjax.frames.base import Arrival, Term
 from cmrjax.likelihoods.matrices import Matrices
 from cmrjax.likelihoods.quadrature import Quadrature
@@ -60,6 +61,7 @@ class Assembly:
     surveys: Surveys
     quadrature: Quadrature
     term: Term  # the frame's
+    missing: Missing | None  # the covariates' own models
     process: Process = static()
     occasions: int = static()
 
@@ -73,7 +75,8 @@ class Assembly:
         if nodes and draws > 1:
             values = [np.repeat(labelled, len(self.quadrature), 1) for labelled in values]
             nodes = {name: np.tile(points, draws) for name, points in nodes.items()}
-        return self.transform.grids(values, nodes)
+        grids = self.transform.grids(values, nodes)
+        return grids if self.missing is None else grids | self.missing.grids(self.transform.named(values), nodes)
 
     def matrices(self, values: Sequence[Array]) -> Matrices:
         """The model's matrices at these values."""
@@ -100,11 +103,12 @@ class Assembly:
         return self.term.uncaught(arrival, self.quadrature)
 
     def _over_intervals(self, grids: Grids) -> Grids:
-        """Survival is per unit of time, so it is raised to the power of each interval."""
+        """Survival and rates of moving are per unit of time."""
         grids, intervals = _with_state_axes(self.process, grids), self.surveys.intervals
         if intervals is None:
             return grids
-        return grids | {spec.name: grids[spec.name] ** intervals for spec in self.process.parameters if spec.survival}
+        timed = [spec for spec in self.process.parameters if spec.is_per_time]
+        return grids | {spec.name: spec.over(grids[spec.name], intervals) for spec in timed}
 
 
 def build(process: Process, grids: Grids) -> Built:

@@ -17,8 +17,8 @@ from cmrjax._axes import UNIT
 from cmrjax.binding.assembly import Grids
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.target import Density, Target
-from cmrjax.design.design import Transform
 from cmrjax.design.layout import Filler
+from cmrjax.design.transform import Transform
 from cmrjax.likelihoods.forward import Filter
 
 _CELLS = 8192  # of the transition matrices in a block, over all its intervals and nodes
@@ -36,7 +36,7 @@ class Blocks(Density):
     unit: Gather | None  # of each (block, column), if there are lookups
 
     def log_likelihood(self, values: Sequence[Array]) -> Array:
-        by_name, grids = dict(zip(self.transform.names, values, strict=True)), {}
+        by_name, grids = self.transform.named(values), {}
         for name, filler in self.lookups.items():
             assert self.unit is not None
             grid = filler(by_name.pop(name), self.nodes.get(name))
@@ -51,7 +51,7 @@ def in_blocks(problem: Problem) -> Blocks | Target:
     cells = problem.n_states**2 * (problem.pool.n_occasions - 1) * len(problem.quadrature)
     widest = max(_CELLS // cells, _NARROWEST)
     counted_by_history = target.animals is not None and not isinstance(target.form, Filter)
-    if units <= 2 * widest or counted_by_history or problem.frame.models_arrival:
+    if units <= 2 * widest or counted_by_history or problem.frame.models_arrival or problem.imputation:
         return target
 
     form, unit_of_column = target.form, np.arange(units)

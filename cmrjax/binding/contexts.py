@@ -42,7 +42,6 @@ class Source(NamedTuple):
     """A parameter's filler on the full grid. Its unit axis runs over units, and within each over `points`."""
 
     filler: Filler
-    labels: int  # the number of its values
     points: int
 
     def of_units(self, units: np.ndarray) -> "Source":
@@ -60,7 +59,7 @@ class Tables:
     """From the parameters' values to the rows of the matrices."""
 
     fillers: dict[str, Filler]  # on each parameter's distinct rows
-    intervals: dict[str, Array]  # by row, for the survivals, unless all are 1
+    intervals: dict[str, Array]  # by row, for what is per unit of time, unless all are 1
     rows: dict[str, dict[str, Gather | None]]  # by matrix and parameter, the row in each context; None if it has one
     surveyed: Array | None  # in each context of the observation matrix
     contexts: tuple[int, ...] = static()  # the number for each matrix
@@ -72,7 +71,7 @@ class Tables:
         for name, filler in self.fillers.items():
             labelled, draws = values[name], values[name].shape[1]
             if name in nodes and draws > 1:
-                grid = filler(np.repeat(labelled, len(nodes[name]), 1), np.tile(nodes[name], draws))
+                grid = filler(np.repeat(labelled, nodes[name].shape[1], 1), np.tile(nodes[name], draws))
             else:
                 grid = filler(labelled, nodes.get(name))
             *states, _, rows, _, points = grid.shape
@@ -93,7 +92,8 @@ class Tables:
 
     def entries(self, grids: dict[str, Array]) -> Entries:
         """The matrices, from the parameters on their rows."""
-        grids = grids | {name: grids[name] ** lengths for name, lengths in self.intervals.items()}
+        timed = [spec for spec in self.process.parameters if spec.name in self.intervals]
+        grids = grids | {spec.name: spec.over(grids[spec.name], self.intervals[spec.name]) for spec in timed}
         move, see, first = (self._matrix(name, grids) for name in MATRICES)
         if self.surveyed is not None:
             see = see * self.surveyed[:, None, None, None, None, None]
@@ -126,7 +126,7 @@ class _Rows(NamedTuple):
     """One parameter on its distinct rows."""
 
     filler: Filler
-    intervals: np.ndarray | None  # the length in each row, if it is a survival and they are not all 1
+    intervals: np.ndarray | None  # the length in each row, if it is per unit of time and they are not all 1
     size: int
     by_matrix: dict[str, np.ndarray]  # the row at each step or first capture, for the matrices that it enters
 
@@ -143,7 +143,7 @@ def find_contexts(
         later = steps._replace(time=steps.time + 1) if spec.at == "occasion" else steps
         places = {matrix: firsts if matrix == "first" else later for matrix in MATRICES if spec.name in enters[matrix]}
         if places:
-            lengths = intervals[None] if spec.survival and (intervals != 1).any() else None
+            lengths = intervals[None] if spec.is_per_time and (intervals != 1).any() else None
             parameters[spec.name] = _rows_of(sources[spec.name], places, lengths)
 
     was_surveyed = pick(surveyed[None], *steps)
@@ -198,7 +198,6 @@ def _parameters_by_matrix(process: Process) -> dict[str, list[str]]:
 def _map_arrays(source: Source, function: Callable[[np.ndarray], np.ndarray]) -> Filler:
     """Apply a function to each of a filler's arrays, given to it as (..., trap, time, unit, point)."""
     filler = source.filler
-    gathered = iter(filler.levels if hasattr(filler, "levels") else [source.labels])
 
     def apply(node: Any) -> Any:
         array = node.positions() if isinstance(node, Gather) else node
@@ -207,7 +206,7 @@ def _map_arrays(source: Source, function: Callable[[np.ndarray], np.ndarray]) ->
         else:
             array = array.reshape(*array.shape[:-1], -1, source.points)
             array = array[..., :1] if (array == array[..., :1]).all() else array
-        return Gather.of(function(array), next(gathered)) if isinstance(node, Gather) else function(array)
+        return Gather.of(function(array), node.size) if isinstance(node, Gather) else function(array)
 
     return jax.tree.map(apply, filler, is_leaf=lambda node: isinstance(node, Gather))
 

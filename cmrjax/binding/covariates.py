@@ -33,9 +33,11 @@ def smooth_covariates(problem: Problem) -> list[str]:
     """The covariates with many values, one to an animal, that no formula cuts into classes."""
     if problem.frame.models_arrival:  # its term works on every unit
         return []
+    if problem.imputation is not None and problem.imputation.records:  # each animal has values of its own
+        return []
     formulas = [layout.grid.spec.formula for layout in problem.design.layouts]
-    stepped = [part for formula in formulas for part in formula.components if part.function in _STEPPED]
-    stepped += [part for formula in formulas for term in formula.random for part in term]
+    stepped = [part for formula in formulas for part in formula.predictors if part.function in _STEPPED]
+    stepped += [part for formula in formulas for part in formula.groupings]
     excluded = {name for part in stepped for name in part.variables}
     return [
         name
@@ -60,7 +62,7 @@ def exact_kinds(problem: Problem) -> Kinds:
     """Every unit as a kind of its own."""
     units, design = np.arange(problem.pool.n_units), problem.design
     sources = {
-        layout.name: Source(filler=filler, labels=len(layout.labels), points=1)
+        layout.name: Source(filler=filler, points=1)
         for layout, filler in zip(design.layouts, design.transform.fillers, strict=True)
     }
     return Kinds(kind=units, leader=units, basis=np.ones((len(units), 1)), sources=sources)
@@ -69,7 +71,8 @@ def exact_kinds(problem: Problem) -> Kinds:
 def interpolated_kinds(problem: Problem, names: list[str], count: int) -> Kinds:
     """The units pooled onto `count` points of each of these covariates."""
     design = problem.design
-    panels = interpolation.panels(np.array([_used_values(problem, name) for name in names]), count)
+    values = np.array([_used_values(problem, name) for name in names])
+    panels = interpolation.panels(values, count, set_aside=not len(problem.candidates))
     kind, leader = _kinds(problem, names, [panels.panel])
     points = dict(zip(names, panels.points[:, panels.panel[leader]], strict=True))
     sources = {}
@@ -142,4 +145,4 @@ def _at_points(layout: Layout, leader: np.ndarray, points: dict[str, np.ndarray]
     at_points = replace(
         grid, variables=variables, known=spread(grid.known), used=np.zeros(ones, bool), weights=np.ones(1)
     )
-    return Source(filler=layout.filler(at_points), labels=len(layout.labels), points=width)
+    return Source(filler=layout.filler(at_points), points=width)

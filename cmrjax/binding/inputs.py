@@ -13,7 +13,6 @@ from cmrjax.data.factors import in_order
 from cmrjax.data.histories import Histories, from_marray
 from cmrjax.data.marray import MArray
 from cmrjax.data.pooling import Pool
-from cmrjax.design.formulas import INDIVIDUAL
 from cmrjax.models.base import Model, Process, Study
 
 _OF_AGE = {"age", "Age", "cohort", "Cohort"}
@@ -29,14 +28,19 @@ def check_model(model: Any) -> None:
 def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process, Pool]:
     """The model's matrices for these data, and the data pooled by the variables in its formulas."""
     sets = [_as_histories(model, data) for data in given]
-    named = list(dict.fromkeys(name for formula in model._formulas.values() for name in formula.variables))
+    formulas = [*model._formulas.values(), *model._imputed.values()]
+    named = list(dict.fromkeys([*(name for formula in formulas for name in formula.variables), *model._imputed]))
     individual = list(dict.fromkeys(name for data in sets for name in pooling.covariate_names(data)))
+    for name in (name for name in model._imputed if name not in individual or name in DESIGN_VARIABLES):
+        raise unknown("covariate", name, individual, " in impute, which takes covariates of animals")
     codes = sets[0].states if len(sets) == 1 else in_order(code for data in sets for code in data.states)
     groups = tuple(name for name in named if name in individual and name not in DESIGN_VARIABLES)
     process = model._bound_process(Study(codes=codes, groups=groups))
 
     needs_age = process.marking.age is not None or bool(_OF_AGE & set(named))
     _check_variables(process, sets, individual)
+    if model._imputed and process.frame.models_arrival:
+        raise InputError(f"{type(model).__name__} cannot take impute=. Fill the values in, or use CJS.")
     for data in given:
         _check_intervals(model, process, data)
         process.frame.check_data(type(model).__name__, data)
@@ -53,6 +57,7 @@ def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process,
         names=groups,
         ages=_ages_at_marking(process, sets, events) if needs_age else None,
         whole=process.frame.models_arrival,
+        apart=any(name not in data._covariates for name in model._imputed for data in sets),  # it changes with time
     )
     process.frame.check_pool(type(model).__name__, pool, list(model._formulas.values()))
     return process, pool
@@ -89,8 +94,9 @@ def _check_variables(process: Process, sets: Sequence[Histories], individual: li
                     f"The formula for {spec.name} names {name}, which is both a design variable and a covariate of "
                     "these data. Rename the covariate."
                 )
-        crossed = [part for term in spec.formula.random if len(term) > 1 for part in term]
-        if any("id" in part.variables for part in [*spec.formula.components, *crossed]):
+        others = [each for each in spec.formula.random if not (each.of_animals and each.kind == "independent")]
+        groupings = [part for each in others for part in each.grouping]
+        if any("id" in part.variables for part in [*spec.formula.predictors, *groupings]):
             raise InputError(f"In the formula for {spec.name}, id can only stand in the random effect (1 | id).")
 
 
@@ -100,7 +106,7 @@ def _check_intervals(model: Model, process: Process, data: Histories | MArray) -
             f"{type(model).__name__} changes state at every occasion, so it cannot take intervals of 0. "
             "Merge those occasions."
         )
-    if (data.intervals != 1).any() and not any(spec.survival for spec in process.parameters):
+    if (data.intervals != 1).any() and not any(spec.is_per_time for spec in process.parameters):
         raise InputError("The intervals are unequal, but no parameter is a survival. Use Parameter(kind='survival').")
 
 
@@ -112,7 +118,7 @@ def _check_marked_once(data: Histories) -> None:
 
 def _check_marray(model: str, process: Process, data: MArray, needs_age: bool) -> None:
     of_recoveries, mixes_cohorts = process.marking.any_code, "rereleases" in data._traits
-    follows_individuals = any(INDIVIDUAL in spec.formula.random for spec in process.parameters)
+    follows_individuals = any("id" in spec.formula.variables for spec in process.parameters)
     if process.frame.models_first_code:
         fault = "does not hold what earlier encounters say of a hidden state"
     elif follows_individuals and not of_recoveries:

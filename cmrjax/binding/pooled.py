@@ -12,10 +12,12 @@ from cmrjax._axes import POINT, UNIT, at_units
 from cmrjax.binding import covariates
 from cmrjax.binding.assembly import Assembly
 from cmrjax.binding.contexts import Places, Tables, find_contexts
+from cmrjax.binding.missing.pooled import CandidateLogs
+from cmrjax.binding.missing.term import Missing
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.target import Density
 from cmrjax.data.factors import group_rows
-from cmrjax.design.design import Transform
+from cmrjax.design.transform import Transform
 from cmrjax.frames.base import Arrival
 from cmrjax.likelihoods.cutting import Cut, Entries, Factors, Walks, cut
 from cmrjax.likelihoods.pieces import Classes, Pieces, Terms
@@ -40,10 +42,12 @@ class Pooled(Density):
     pieces: Pieces
     quadrature: Quadrature
     assembly: Assembly | None  # on the full grids, if the frame has a part before first capture
+    missing: Missing | None = None
+    candidates: CandidateLogs | None = None
 
     def evaluate(self, values: Sequence[Array]) -> Evaluation:
         """The matrices, the tree and the logs of the factors, at values (label, draw) for each parameter."""
-        entries = self.tables(dict(zip(self.transform.names, values, strict=True)), self.quadrature.nodes)
+        entries = self.tables(self.transform.named(values), self.quadrature.nodes)
         arrival = None if self.assembly is None else self.assembly.arrival(values)
         first_capture = None if arrival is None else _as_table(arrival.first_capture, draws=values[0].shape[1])
         beta = self.pieces.terms.beta(entries)
@@ -55,7 +59,15 @@ class Pooled(Density):
         total = self.pieces(found.logs, self.quadrature.weights)
         if self.assembly is not None:
             total = total + self.assembly.uncaught(found.arrival)
+        if self.missing is not None:
+            by_batch = [] if self.candidates is None else self.candidates(found.logs, self.quadrature.weights)
+            total = total + self.missing(self.transform.named(values), by_batch)
         return xp(total).sum(total)
+
+    def one_at_a_time(self) -> "Pooled":
+        """The same, arranged for a single CPU thread."""
+        candidates = None if self.candidates is None else self.candidates.one_at_a_time()
+        return replace(self, pieces=self.pieces.one_at_a_time(), candidates=candidates)
 
     def with_quadrature(self, quadrature: Quadrature) -> "Pooled":
         """The same over other nodes."""
@@ -91,7 +103,8 @@ def pooling_of(problem: Problem, names: list[str] | None = None, points: int = 0
     kinds = covariates.interpolated_kinds(problem, names, points) if names else covariates.exact_kinds(problem)
     kind, basis = kinds.kind[pool.unit], kinds.basis[pool.unit]
     pattern, leaders = group_rows([kind, pool.removed, *pool.events.T], len(kind))
-    animals = np.array([np.bincount(pattern, pool.weight * column) for column in basis.T]).T
+    counted = np.pad(problem.complete.weight, (0, len(problem.candidates)))
+    animals = np.array([np.bincount(pattern, counted * column) for column in basis.T]).T
 
     values = design.split(design.values(design.generic()))
     tables, walks = _walks(problem, kinds, leaders)
@@ -113,9 +126,12 @@ def pooling_of(problem: Problem, names: list[str] | None = None, points: int = 0
         assembly=None if arrival is None else problem.assembly,
     )
     pieces, member = _count(density, values, powers, animals)
+    density = replace(density, pieces=pieces, missing=problem.assembly.missing)
+    if problem.imputation is not None and len(problem.candidates):
+        density = replace(density, candidates=CandidateLogs.of(problem.imputation.candidates, pattern, basis, powers))
     return Pooling(
         problem=problem,
-        density=replace(density, pieces=pieces),
+        density=density,
         cut=in_pieces,
         pattern=pattern,
         basis=basis,
@@ -157,7 +173,7 @@ def _count(
     """Count the factors, and put the patterns in classes. The shapes of the logs show what each kind depends on."""
     from scipy.sparse import hstack
 
-    two_nodes = jax.tree.map(lambda array: array[:2], density.quadrature)
+    two_nodes = jax.tree.map(lambda array: array[..., :2], density.quadrature)
     logs = density.with_quadrature(two_nodes).evaluate(values).logs
     counts, mixed = {}, []
     for kind in sorted(logs):

@@ -12,12 +12,13 @@ from cmrjax._arrays import Array, bucket
 from cmrjax._errors import InputError
 from cmrjax.binding.assembly import Assembly, Surveys
 from cmrjax.binding.inputs import check_model, prepare
+from cmrjax.binding.missing.imputation import Imputation
 from cmrjax.binding.structure import Structure
 from cmrjax.binding.target import Target
 from cmrjax.binding.variables import Calendar, grid_of
 from cmrjax.data import limits
 from cmrjax.data.marray import MArray
-from cmrjax.data.pooling import as_sets
+from cmrjax.data.pooling import Pool, as_sets
 from cmrjax.design.design import Design
 from cmrjax.design.priors import LARGEST_SD
 from cmrjax.frames.base import Labelled, Term
@@ -44,12 +45,18 @@ class Problem:
         check_model(model)
         self.model, self.sets = model, as_sets(data)
         self.process, self.pool = prepare(model, self.sets)
+        self.imputation = Imputation(model._imputed, self.process.parameters, self.pool) if model._imputed else None
+        if self.imputation is not None:
+            self.pool = self.imputation.pool
         self.frame, self.calendar = self.process.frame, Calendar(self.pool)
         cells = self.n_states**2 * self.pool.n_occasions * self.pool.n_units
         limits.check("design cells", cells, "Use fewer states or covariates.")
 
         animals = self._animals_by_unit()
-        grids = [grid_of(spec, self.calendar, animals) for spec in self.process.parameters]
+        if self.imputation is None:
+            grids = [grid_of(spec, self.calendar, animals) for spec in self.process.parameters]
+        else:
+            grids = self.imputation.grids(self.calendar, animals)
         self.structure = Structure(self.process, self.pool)
         self.design = Design(grids, self.structure.mark_used, model._priors, model._fixed)
         self.room = self.frame.first_room(animals) if room is None else room
@@ -58,6 +65,7 @@ class Problem:
             surveys=Surveys.of(self.calendar.intervals, self.pool.units.surveyed[1:]),
             quadrature=self._exact_quadrature(),
             term=self.frame.term(animals, self.room),
+            missing=None if self.imputation is None else self.imputation.bind(self.design),
             process=self.process,
             occasions=self.pool.n_occasions,
         )
@@ -65,6 +73,8 @@ class Problem:
             matrices = self.matrices(self.design.values(self.design.generic()))
             self._check_possible(matrices)
             self.target = self._plain_form(matrices)
+            if len(self.candidates):
+                self.target = replace(self.target, candidates=Filter.of(self.pool, rows=self.candidates))
 
     @property
     def n_states(self) -> int:
@@ -81,6 +91,16 @@ class Problem:
         """The frame's part of the likelihood."""
         return self.assembly.term
 
+    @property
+    def candidates(self) -> np.ndarray:
+        """The histories that stand for possible values of missing covariates. They come last."""
+        return np.zeros(0, int) if self.imputation is None else self.imputation.rows
+
+    @property
+    def complete(self) -> Pool:
+        """The pool without the candidates."""
+        return self.pool.first_histories(self.pool.n_histories - len(self.candidates))
+
     @cached_property
     def filter(self) -> Filter:
         """The forward filter over every distinct history."""
@@ -88,14 +108,13 @@ class Problem:
 
     def with_quadrature_for(self, sd: float) -> "Problem":
         """A copy whose quadrature is sized for random effects of id with standard deviations up to `sd`."""
-        names = list(self.quadrature.nodes)
-        if not names:
+        if not self.quadrature.nodes:
             return self
-        nodes, weights = coarse_rule(len(names), self.pool.n_occasions, sd)
+        nodes, weights = coarse_rule(self.quadrature.dimensions, self.pool.n_occasions, sd)
         if len(weights) >= len(self.quadrature):
             return self
         coarse = copy(self)
-        quadrature = Quadrature(nodes=dict(zip(names, nodes, strict=True)), weights=weights)
+        quadrature = Quadrature.of(self.quadrature.nodes, nodes, weights)
         coarse.assembly = replace(self.assembly, quadrature=quadrature)
         coarse.target = replace(self.target, assembly=coarse.assembly)
         return coarse
@@ -135,13 +154,17 @@ class Problem:
 
     def node_weights(self, matrices: Matrices, draws: int) -> np.ndarray:
         """The posterior probability of each quadrature node for each history, (draw, node, history)."""
-        logs = self.target.form(matrices)[:, : self.pool.n_histories].reshape(draws, len(self.quadrature), -1)
+        form = self.filter if len(self.candidates) else self.target.form
+        logs = form(matrices)[:, : self.pool.n_histories].reshape(draws, len(self.quadrature), -1)
         return self.quadrature.posterior(logs)
 
     def log_likelihood(self, values: np.ndarray) -> float:
         """The log-likelihood of one draw, by the forward filter."""
         matrices = self.matrices(values)
-        marked = self._filtered(self.filter, matrices, draws=1)[0] @ self.pool.weight
+        logs, complete = self._filtered(self.filter, matrices, draws=1), self.complete
+        marked = logs[0, : complete.n_histories] @ complete.weight
+        if (missing := self.assembly.missing) is not None:
+            marked += missing(self.design.by_name(values), missing.by_batch(logs[:, complete.n_histories :]))
         return float(marked + np.sum(self.assembly.uncaught(matrices.arrival)))
 
     def released(self) -> np.ndarray:
@@ -167,23 +190,23 @@ class Problem:
         return np.bincount(pool.unit, pool.weight * tells, pool.n_units)
 
     def _exact_quadrature(self) -> Quadrature:
-        names = [layout.name for layout in self.design.layouts if layout.individual]
-        if not names:
+        effects = [effect for layout in self.design.layouts for effect in layout.effects if effect.source.of_animals]
+        if not effects:
             return Quadrature.none()
-        if len(names) > 2:
-            raise InputError(f"(1 | id) can stand in at most two formulas, but is in those of {', '.join(names)}.")
-        largest_sd = max(self.model._fixed.get(f"{name}:sd(id)", LARGEST_SD) for name in names)
-        nodes, weights = rule(len(names), self.pool.n_occasions, min(max(largest_sd, 1.0), 4 * LARGEST_SD))
+        dimensions = 1 + max(effect.dimension or 0 for effect in effects)
+        largest_sd = max(self.model._fixed.get(effect.sd, LARGEST_SD / effect.unit) * effect.unit for effect in effects)
+        nodes, weights = rule(dimensions, self.pool.n_occasions, min(max(largest_sd, 1.0), 4 * LARGEST_SD))
         cells = len(weights) * self.pool.events.size * self.n_states
         limits.check("design cells", cells, "Use (1 | id) in one formula only, or round the covariates.")
-        return Quadrature(nodes=dict(zip(names, nodes, strict=True)), weights=weights)
+        return Quadrature.of([effect.parameter for effect in effects], nodes, weights)
 
     def _filtered(self, histories: Filter, matrices: Matrices, draws: int) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return self.quadrature.integrate(histories(matrices), draws)
 
     def _check_possible(self, matrices: Matrices) -> None:
-        rows = self.pool.row[~np.isfinite(self._filtered(self.filter, matrices, draws=1)[0])]
+        possible = np.isfinite(self._filtered(self.filter, matrices, draws=1)[0])
+        rows = np.setdiff1d(self.pool.row, self.pool.row[possible])  # one possible candidate is enough
         if not len(rows):
             return
         message = f"The history in {self.pool.name(rows.min())} is impossible under {type(self.model).__name__}"
@@ -195,7 +218,7 @@ class Problem:
 
     def _plain_form(self, matrices: Matrices) -> Target:
         """An m-array wherever it is sufficient and not far larger, and otherwise the filter."""
-        pool, reveal = self.pool, self.structure.reveal
+        pool, reveal = self.complete, self.structure.reveal
         if reveal is None and any(isinstance(data, MArray) for data in self.sets):
             raise InputError("An m-array is not enough for a model with hidden states. Give it the histories.")
         # Padding the histories lets data sets of about one size share compiled code.
@@ -210,7 +233,7 @@ class Problem:
         by_history, intervals = bool(self.quadrature.nodes), self.pool.n_occasions - 1
         if by_history and matrices.units > _FEW_UNITS:
             return None
-        tally = Tally(pool=self.pool, reveal=reveal, histories=histories if by_history else None)
+        tally = Tally(pool=self.complete, reveal=reveal, histories=histories if by_history else None)
         if self.structure.hidden is not None:
             return Margins.of(tally, matrices, self.structure.hidden)
         cells = np.prod(Lags.shape(matrices, reveal.live, intervals)) * (histories**0.5 if by_history else 1)

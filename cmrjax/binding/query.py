@@ -11,10 +11,10 @@ import pandas as pd
 from cmrjax._arrays import any_to
 from cmrjax._axes import NODE, UNIT, at_units
 from cmrjax._errors import InputError, unknown
+from cmrjax.binding.levels import KNOWN, Levels
 from cmrjax.binding.problem import Problem
 from cmrjax.data.factors import Factor, Variable, as_factor, group_rows, mapped, raw, relevel
-from cmrjax.design.design import parameter_of
-from cmrjax.design.formulas import Expression
+from cmrjax.design.formulas import Expression, parameter_of
 from cmrjax.design.grid import Grid
 from cmrjax.design.regression import simplex_variables
 from cmrjax.design.terms import moments
@@ -29,17 +29,19 @@ class Query:
     A simplex keeps the axis along which it sums to 1, so that each of its rows gives `width` lines of `frame`.
     """
 
-    def __init__(self, problem: Problem, parameter: str, at: Any) -> None:
+    def __init__(self, problem: Problem, parameter: str, at: Any, random: Any = KNOWN, seed: int = 0) -> None:
         names = problem.design.transform.names
         if parameter not in names:
             raise InputError(f"{parameter} has no formula, so it takes no at=.")
-        self.problem, self.position = problem, names.index(parameter)
-        self.layout = problem.design.layouts[self.position]
+        self.problem, self.layout = problem, problem.design.layouts[names.index(parameter)]
         self.sum_axis = self.layout.grid.spec.sum_axis
+        self.levels = Levels(problem.design, self.layout, random, seed)
 
-        variables = {name: self.layout.grid.variables[name] for part in self._parts() for name in part.variables}
-        new = self._new_values(at, variables)
-        shown = self._as_shown(variables, new)
+        full = self.layout.grid
+        asked = {name: full.variables[name] for part in self._parts() for name in part.variables}
+        variables = asked | {name: full.variables[name] for name in full.spec.formula.variables if name != "id"}
+        new = self._new_values(at, asked)
+        shown = self._as_shown(asked, new)
         observed = self._places([raw(values) for name, values in shown.items() if name not in new])
         repeats = len(next(iter(new.values()))) if new else 1
         places = tuple(np.repeat(index, repeats) for index in observed)
@@ -55,20 +57,20 @@ class Query:
         self.frame = pd.DataFrame(columns, index=range(self.rows * self.width))[self.kept].reset_index(drop=True)
 
     def evaluate(self, values: np.ndarray) -> Iterator[np.ndarray]:
-        """Blocks of (line of `frame`, draw). A random effect of id is 0: the median animal."""
-        labelled, draws = self.problem.design.split(values)[self.position], values.shape[1]
+        """Blocks of (line of `frame`, draw)."""
+        labelled, draws = self.levels.values(values), values.shape[1]
+        nodes = self.levels.nodes(draws)
         size = max(1, _BLOCK // (draws * self.width * max(len(labelled) // 4, 1)))
         for start in range(0, self.rows, size):
             stop = min(start + size, self.rows)
-            filled = self.layout.filler(_some_rows(self.grid, slice(start, stop)))(labelled, np.zeros(1))
+            filled = self.layout.filler(_some_rows(self.grid, slice(start, stop)))(labelled, nodes)
             filled = np.broadcast_to(filled.reshape(-1, *filled.shape[NODE:]), (self.width, draws, stop - start))
             lines = filled.transpose(2, 0, 1).reshape(-1, draws)
             yield lines[self.kept[start * self.width : stop * self.width]]
 
     def _parts(self) -> list[Expression]:
         grid = self.layout.grid
-        parts = list(grid.spec.formula.components)
-        parts += [part for term in grid.spec.formula.random for part in term if part.text != "id"]
+        parts = [*grid.spec.formula.predictors, *self.levels.known_groupings]
         if grid.spec.simplex:
             parts += [Expression(name) for name in simplex_variables(grid)]
         return parts
@@ -117,7 +119,7 @@ class Query:
         shape = list(np.broadcast_shapes(*(array.shape for array in [*keys, grid.known, *variables])))
         if self.sum_axis is not None:
             shape[self.sum_axis] = 1
-        masks = [grid.free]
+        masks = [grid.observed]
         if any(parameter_of(label) == name for label in self.problem.model.fixed):
             masks.append(self.problem.design.reach[name])
         places = np.concatenate([np.argwhere(np.broadcast_to(any_to(mask, shape), shape)) for mask in masks])

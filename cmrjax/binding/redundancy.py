@@ -11,6 +11,7 @@ import numpy as np
 
 from cmrjax.binding.problem import Problem
 from cmrjax.data.events import first_and_last
+from cmrjax.design.layout import DRAWN
 from cmrjax.likelihoods.forward import Filter
 from cmrjax.likelihoods.matrices import Matrices
 from cmrjax.likelihoods.sampling import Animals, follow
@@ -58,12 +59,21 @@ def find_redundancy(problem: Problem) -> Redundancy:
         return Filter.of(pool, rows=rng.permutation(pool.n_histories)[:count])
 
     jacobian = scores(observed(30 + 6 * size))
+    if problem.imputation is not None:
+        jacobian = np.concatenate([jacobian, _of_covariates(problem, probes)])
     null = _null_space(jacobian)
     if null.size:
         more = 200 + 20 * size
         null = _null_space(np.concatenate([jacobian, scores(_simulated(problem, more, rng)), scores(observed(more))]))
     groups = _groups(problem, probes, null) if null.size else []
     return Redundancy(rank=size - null.shape[1], groups=groups, probes=probes, null=null)
+
+
+def _of_covariates(problem: Problem, probes: np.ndarray) -> np.ndarray:
+    """Rows with the rank of the scores of the covariates' own models."""
+    assert problem.imputation is not None
+    densities = problem.imputation.term.densities(problem.design.by_name(probes))
+    return np.asarray(np.linalg.qr(_slopes(np.concatenate(list(densities.values()))), "r"))
 
 
 def _groups(problem: Problem, probes: np.ndarray, null: np.ndarray) -> list[list[str]]:
@@ -74,7 +84,7 @@ def _groups(problem: Problem, probes: np.ndarray, null: np.ndarray) -> list[list
     labelled |= problem.derived(labelled)
     moved = _along(null, np.array(list(labelled.values())))
     lengths = np.linalg.norm(moved, axis=1)
-    is_effect = np.array([problem.design.kinds.get(name) == "effect" for name in labelled])
+    is_effect = np.array([problem.design.kinds.get(name) in DRAWN for name in labelled])
     shown = ~is_effect & (lengths > _MOVES)
     labels, directions = np.array(list(labelled))[shown], moved[shown] / lengths[shown, None]
     count, group = connected_components(abs(directions @ directions.T) > 1e-3)

@@ -1,6 +1,6 @@
 """Choosing how to evaluate a problem, and holding a route that approximates to the exact likelihood."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -60,7 +60,9 @@ class Route:
 
     @cached_property
     def pooling(self) -> Pooling | None:
-        """The pooled form, unless its pieces are too long."""
+        """The pooled form, unless its pieces are too long, or each animal has sampled covariates."""
+        if self.exact.imputation is not None and self.exact.imputation.records:
+            return None
         pooling = pooling_of(self.problem, *self.interpolated)
         return pooling if pooling.cut.longest <= (_LONGEST_SAFE if self.resolution == EXACT else _LONGEST) else None
 
@@ -84,7 +86,7 @@ class Route:
     def for_one_thread(self, blocks: bool = True) -> Any:
         """`density`, arranged for a single CPU kernel. In blocks it can be sampled, but not maximised."""
         if isinstance(self.density, Pooled):
-            return replace(self.density, pieces=self.density.pieces.one_at_a_time())
+            return self.density.one_at_a_time()
         return in_blocks(self.problem) if blocks else self.density
 
     def workload(self) -> int:
@@ -205,6 +207,7 @@ def _is_small(problem: Problem) -> bool:
 def _plain_cost(problem: Problem) -> float:
     form, states, nodes = problem.target.form, problem.n_states, len(problem.quadrature)
     design, intervals = _numbers_in(problem.design.transform.fillers), problem.pool.n_occasions - 1
+    design += len(problem.candidates) * intervals * nodes * (4 + states**2)
     if isinstance(form, Filter):
         return design + len(form) * intervals * nodes * (4 + states**2)
     recursion = intervals * form.encounters.never.shape[UNIT] * states**2 * nodes * 2
@@ -220,6 +223,8 @@ def _pooled_cost(pooling: Pooling) -> float:
     factors = sum(pick.shape[0] for pick in density.pieces.terms.picks.values())
     matrices = sum(density.tables.contexts) * states**2 * 4
     per_column = 9 * factors + matrices + _numbers_in(density.pieces.classes) / 2
+    if density.candidates is not None:
+        per_column += _numbers_in(density.candidates.classes) / 2
     return _numbers_in(density.tables) + len(pooling.cut.links) * per_branch + per_column * width
 
 

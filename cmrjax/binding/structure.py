@@ -39,13 +39,15 @@ class Structure:
 
     def mark_used(self, grids: Sequence[Grid]) -> list[Grid]:
         """Find the places whose value can change the probability of some history."""
+        grids, of_covariates = grids[: len(self.process.parameters)], grids[len(self.process.parameters) :]
         matrices, nodes = self._nudged(grids)
         changes = Built(*(abs(matrix - matrix[..., :1, :]) > 1e-11 for matrix in matrices))
         plain = Built(*(matrix[..., 0, :] for matrix in matrices))
         possible = self._possible(plain)
         self._find_form(plain, changes, possible)
         needed = self._needed(plain, possible)
-        return [replace(grid, used=self._used(grid.spec, changes, needed, nodes[grid.spec.name])) for grid in grids]
+        marked = [replace(grid, used=self._used(grid.spec, changes, needed, nodes[grid.spec.name])) for grid in grids]
+        return [*marked, *of_covariates]
 
     def _nudged(self, grids: Sequence[Grid]) -> tuple[Built, dict[str, range]]:
         """The matrices, and each parameter's nodes.

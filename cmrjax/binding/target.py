@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from cmrjax._arrays import Array, pytree, xp
 from cmrjax.binding.assembly import Assembly
-from cmrjax.design.design import Transform
+from cmrjax.design.transform import Transform
 from cmrjax.likelihoods.forward import Filter
 from cmrjax.likelihoods.marray import Lags, Margins
 from cmrjax.likelihoods.matrices import Matrices
@@ -43,6 +43,7 @@ class Target(Density):
     assembly: Assembly
     form: Margins | Lags | Filter
     animals: Array | None  # with each history, if the form gives each its own likelihood
+    candidates: Filter | None = None  # for missing covariates
 
     @property
     def transform(self) -> Transform:  # type: ignore[override]
@@ -58,4 +59,9 @@ class Target(Density):
     def log_likelihood(self, values: Sequence[Array]) -> Array:
         matrices = self.assembly.matrices(values)
         marked = self.marked(matrices)
+        if (missing := self.assembly.missing) is not None:
+            by_batch = []
+            if self.candidates is not None:
+                by_batch = missing.by_batch(self.assembly.quadrature.integrate(self.candidates(matrices), draws=1))
+            marked = marked + missing(self.transform.named(values), by_batch)
         return marked + xp(marked).sum(self.assembly.uncaught(matrices.arrival))

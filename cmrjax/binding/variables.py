@@ -207,7 +207,16 @@ def _structural_values(spec: Spec, variables: Variables, default: np.ndarray | N
         known = by_model
     if spec.detection and not (live := variables.timed(calendar.live)).all():
         known = np.where(live, known, 0)
+    for effort in _efforts(spec, variables):
+        known = np.where((effort == 0) & np.isnan(known), spec.link.value(np.array(-np.inf)).round(), known)
     when_closed = default if spec.stays else spec.closed
     if when_closed is not None and (calendar.intervals == 0).any():
         known = np.where(calendar.intervals == 0, when_closed, known)
     return known
+
+
+def _efforts(spec: Spec, variables: Variables) -> list[np.ndarray]:
+    """Each variable in an offset(log(effort)) that is 0 somewhere. Without effort, the event cannot happen."""
+    logged = [part.arguments[0] for part in spec.formula.offsets if part.function == "log" and not spec.simplex]
+    found = [variables[part.text] for part in logged if part.variables == (part.text,)]
+    return [values for values in found if not isinstance(values, Factor) and (values == 0).any()]

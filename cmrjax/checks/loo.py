@@ -1,6 +1,7 @@
 """Leaving one animal out, by Pareto-smoothed importance sampling."""
 
 import importlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from cmrjax._arrays import log_mean
 from cmrjax._errors import InputError
 from cmrjax._progress import Progress
-from cmrjax.binding.routes import exact_by_history
+from cmrjax.binding.routes import Route, exact_by_history
+from cmrjax.checks import imputed
 from cmrjax.engine import diagnostics
 from cmrjax.summaries.posterior import Posterior
 
@@ -31,16 +33,30 @@ def leave_one_out(posterior: Posterior, progress: bool | None = False) -> Scores
     if draws < 50:
         raise InputError(f"PSIS-LOO needs at least 50 draws, but a fit has {draws}. Raise draws=.")
     ess = diagnostics.convergence(values.reshape(-1, *posterior.shape), tails=False)["ess_bulk"]
-    in_data, parts = problem.frame.log_chance_in_data(problem, values), []
-    with Progress(progress, "leaving animals out", pool.n_histories) as bar:
+    in_data, parts, scored = problem.frame.log_chance_in_data(problem, values), [], []
+    with Progress(progress, "leaving animals out", len(np.unique(pool.inverse[pool.inverse >= 0]))) as bar:
         route = exact_by_history(problem, values)
-        for histories in np.array_split(np.arange(pool.n_histories), -(-pool.n_histories * draws // _BLOCK)):
-            table = route.by_history(values, histories)
+        for histories, table in by_history(route, values):
             table -= in_data[:, pool.unit[histories]]
+            scored.append(histories)
             for logs in np.array_split(table.T, -(-table.size // _SMOOTHED)):
                 parts.append(_smoothed(np.ascontiguousarray(logs), efficiency=np.nanmean(ess) / draws))
                 bar.advance(len(logs))
-    return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+    # A candidate for missing covariates takes the score of the first of its kind.
+    position = np.searchsorted(np.concatenate(scored), np.arange(pool.n_histories), "right") - 1
+    return Scores(*(np.concatenate(scores)[position] for scores in zip(*parts, strict=True)))
+
+
+def by_history(route: Route, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Blocks of the histories that rows of the data have, with their log-likelihoods (draw, history)."""
+    problem = route.exact
+    complete = problem.complete.n_histories
+    for histories in np.array_split(np.arange(complete), -(-complete * values.shape[1] // _BLOCK)) if complete else ():
+        yield histories, route.by_history(values, histories)
+    if len(problem.candidates):
+        leaders = np.intersect1d(problem.pool.inverse, problem.candidates)
+        blocks = [block.log_likelihood[:, leaders - complete] for block in imputed.weighed(route, values)]
+        yield leaders, np.concatenate(blocks)
 
 
 def _smoothed(logs: np.ndarray, efficiency: float) -> Scores:

@@ -10,6 +10,8 @@ from cmrjax._axes import UNIT, after_missed, after_seen, at_time
 from cmrjax._progress import Progress
 from cmrjax.binding import covariates
 from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import Route
+from cmrjax.checks import imputed
 from cmrjax.data import limits
 from cmrjax.data.factors import group_rows
 from cmrjax.frames.base import Rows
@@ -52,10 +54,11 @@ class _Releases(NamedTuple):
     animals: np.ndarray
 
 
-def check(problem: Problem, values: np.ndarray, rng: np.random.Generator, progress: bool | None = False) -> Distances:
+def check(route: Route, values: np.ndarray, rng: np.random.Generator, progress: bool | None = False) -> Distances:
     """Each row of releases is a multinomial draw over when and how they are next met."""
+    problem = route.problem
     assembly, place = covariates.rounded(problem)
-    observed, releases, rows = _observed(problem, place)
+    observed, releases, rows = _observed(problem, place, _animals(route, values))
     released, parts = observed.sum(1), []
     width = max(len(releases.time), observed.size // len(problem.quadrature)) // problem.pool.n_occasions
     with Progress(progress, "predictive check", values.shape[1]) as bar:
@@ -74,6 +77,14 @@ def check(problem: Problem, values: np.ndarray, rng: np.random.Generator, progre
     return Distances(observed=from_observed, replicated=from_replicated)
 
 
+def _animals(route: Route, values: np.ndarray) -> np.ndarray:
+    """Those with each history. One that lacks a covariate is shared among its candidates as the posterior has it."""
+    animals = route.exact.pool.weight * imputed.mean_shares(route, values[:, :: max(values.shape[1] // 100, 1)])
+    for batch in route.exact.imputation.candidates.batches if route.exact.imputation else ():
+        animals[batch.histories] *= batch.histories[0].size
+    return animals
+
+
 def _distances(rows: Rows, rng: np.random.Generator) -> np.ndarray:
     """Of the observed rows, and of a replicate, in each draw. A fraction of an animal is replicated by its mean."""
     totals = rows.observed.sum(1)
@@ -82,7 +93,7 @@ def _distances(rows: Rows, rng: np.random.Generator) -> np.ndarray:
     return np.array([((np.sqrt(counts) - np.sqrt(expected)) ** 2).sum((1, 2)) for counts in (rows.observed, replicate)])
 
 
-def _observed(problem: Problem, place: np.ndarray) -> tuple[np.ndarray, _Releases, np.ndarray]:
+def _observed(problem: Problem, place: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, _Releases, np.ndarray]:
     """The m-arrays' rows that have releases, as (row, cell); the releases; and each group's row.
 
     `place` gives each of the pool's units its place on the matrices' unit axis.
@@ -98,12 +109,12 @@ def _observed(problem: Problem, place: np.ndarray) -> tuple[np.ndarray, _Release
     row, leaders = group_rows(row_keys, len(time))
     limits.check("design cells", len(leaders) * intervals * codes, "The check needs a smaller study.")
     observed = np.zeros((len(leaders), intervals * codes + 1))
-    np.add.at(observed, (row, cell), pool.weight[history])
+    np.add.at(observed, (row, cell), weight[history])
     unit = place[unit]
     group, first = group_rows([*row_keys, unit], len(time))
-    animals = np.bincount(group, pool.weight[history])
+    animals = np.bincount(group, weight[history])
     releases = _Releases(time=time[first], kind=kind[first], code=code[first], unit=unit[first], animals=animals)
-    return observed, releases, row[first]
+    return observed.round(9), releases, row[first]
 
 
 def _expected(problem: Problem, matrices: Matrices, releases: _Releases, rows: np.ndarray, draws: int) -> np.ndarray:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cmrjax._errors import ConvergenceWarning, InputError, warn
+from cmrjax._errors import ConvergenceWarning, InputError, listing, warn
+from cmrjax.binding.problem import Problem
 from cmrjax.checks.loo import leave_one_out
 from cmrjax.data.events import spelled
 from cmrjax.data.pooling import Pool
@@ -71,7 +72,7 @@ def by_loo(posteriors: Mapping[str, Posterior], progress: bool | None) -> pd.Dat
 def _comparable(results: Mapping[str, Findings], maximised: bool) -> dict[str, _Animals]:
     """Each result's animals, if all the likelihoods are of the same events."""
     animals = {name: _Animals.of(found.problem.pool) for name, found in results.items()}
-    scopes = {name: found.problem.frame.scope(found.problem, maximised) for name, found in results.items()}
+    scopes = {name: _scope(found.problem, maximised) for name, found in results.items()}
     first, *others = results
     for name in others:
         if animals[name].tally != animals[first].tally:
@@ -82,6 +83,12 @@ def _comparable(results: Mapping[str, Findings], maximised: bool) -> dict[str, _
                 "different events, and cannot be compared."
             )
     return animals
+
+
+def _scope(problem: Problem, maximised: bool) -> str:
+    """A maximised likelihood holds the values of the imputed covariates too. LOO takes them as given."""
+    scope, imputed = problem.frame.scope(problem, maximised), sorted(problem.model._imputed)
+    return f"{scope}, with a model for {listing(imputed)}" if maximised and imputed else scope
 
 
 def _warn_if_unreliable(name: str, pareto_k: np.ndarray, animals: np.ndarray, draws: int) -> None:

@@ -34,7 +34,7 @@ def table(route: Route, values: np.ndarray, progress: bool | None = False) -> pd
 def _once_marked(route: Route, values: np.ndarray, bar: Progress) -> np.ndarray:
     """(state, occasion, history), the last state being dead; zero before first capture."""
     problem = route.problem
-    if route.pooling is None:
+    if route.pooling is None or len(problem.candidates):
         return _averaged(problem, values, bar, partial(smooth, problem.filter))
     alive = pointwise.state_probabilities(route.pooling, values, bar.advance)
     marked = np.arange(problem.pool.n_occasions)[:, None] >= problem.pool.first
@@ -48,13 +48,27 @@ def _averaged(
     total = np.zeros(())
     for block in problem.blocks(values):
         matrices, draws = problem.matrices(block), block.shape[1]
-        if problem.quadrature.nodes:
-            weights = problem.node_weights(matrices, draws).reshape(-1, problem.pool.n_histories)
+        if problem.quadrature.nodes or len(problem.candidates):
+            weights = _weights(problem, matrices, block).reshape(-1, problem.pool.n_histories)
             total = total + np.einsum("...nh,nh->...h", chances(matrices), weights)
         else:
             total = total + chances(matrices).mean(NODE) * draws
         bar.advance(draws)
+    for batch in problem.imputation.candidates.batches if problem.imputation else ():
+        candidates = batch.histories.reshape(len(batch.animals), -1)
+        total[..., candidates[:, 0]] = total[..., candidates].sum(-1)
     return total / values.shape[1]
+
+
+def _weights(problem: Problem, matrices: Matrices, values: np.ndarray) -> np.ndarray:
+    """The posterior probability of each node and candidate, (draw, node, history)."""
+    weights = np.ones((values.shape[1], 1, problem.pool.n_histories))
+    if problem.quadrature.nodes:
+        weights = problem.node_weights(matrices, values.shape[1])
+    if problem.imputation is not None and len(problem.candidates):
+        logs = problem.pointwise(values, problem.target.candidates)
+        weights[..., problem.candidates] *= problem.imputation.weigh(values, logs).share[:, None]
+    return weights
 
 
 def _columns(problem: Problem, chances: np.ndarray) -> dict[str, np.ndarray]:
@@ -76,8 +90,7 @@ def _by_animal(pool: Pool, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     for data in pool.sets:
         history = pool.inverse[start : start + len(data.freq)]
         rows, start = np.flatnonzero(history >= 0), start + len(data.freq)
-        animals = data._ids[rows] if data._ids is not None and pd.Index(data._ids).is_unique else rows
-        index = pd.MultiIndex.from_product([animals, data.times], names=["animal", "time"])
+        index = pd.MultiIndex.from_product([data._animals()[rows], data.times], names=["animal", "time"])
         chances = by_history[history[rows], : data.n_occasions].reshape(len(index), -1)
         frames.append(pd.DataFrame(chances, index, list(columns)))
     return frames[0] if len(frames) == 1 else pd.concat(frames, keys=range(len(frames)), names=["data"])

@@ -125,6 +125,8 @@ def fit(
     formula: Annotated[list[str] | None, _option("A parameter's formula. Repeat for others.", '"phi ~ time"')] = None,
     prior: Annotated[list[str] | None, _option("A prior. Repeat for others.", '"phi=Beta(2,2)"')] = None,
     fixed: Annotated[list[str] | None, _option("A fixed value. Repeat for others.", '"p[3]=0"')] = None,
+    link: Annotated[list[str] | None, _option("A parameter's link: probit or hazard.", "phi=hazard")] = None,
+    impute: Annotated[list[str] | None, _option("The model of an incomplete covariate.", '"mass ~ sex"')] = None,
     option: Annotated[
         list[str] | None,
         _option(
@@ -146,6 +148,8 @@ def fit(
         for name, text in pairs("--option", option).items()
     }
     options |= {"priors": pairs("--prior", prior), "fixed": {k: value(v) for k, v in pairs("--fixed", fixed).items()}}
+    options["links"] = pairs("--link", link)
+    options["impute"] = {name: f"~ {text}" for name, text in pairs("--impute", impute, "~").items()}
     chosen = arguments.model(model, options)
     _make(out)
     sampling: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "seed": seed, "device": device}

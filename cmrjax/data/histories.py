@@ -178,6 +178,10 @@ class Histories(DataSet):
     def _rows(self) -> writing.Rows:
         return writing.Rows(events=self._events, freq=self._freq, covariates=self._covariates, ids=self._ids)
 
+    def _animals(self) -> np.ndarray:
+        """Each row's name in tables: the animal's own if all differ, or else the row counted from 0."""
+        return self._ids if self._ids is not None and pd.Index(self._ids).is_unique else np.arange(len(self.freq))
+
     def _name(self, row: int) -> str:
         """A row as a message names it."""
         line = [] if self._lines is None else [f"line {self._lines[row]}"]

@@ -1,7 +1,7 @@
 """Shrinking data to distinct histories, within units: classes of animals that share their parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,13 @@ class Pool:
     def n_units(self) -> int:
         """The number of units."""
         return len(self.units.row)
+
+    def first_histories(self, count: int) -> "Pool":
+        """Only so many of the histories, among the same units."""
+        if count == self.n_histories:
+            return self
+        names = ("events", "weight", "removed", "first", "last", "unit", "row")
+        return replace(self, **{name: getattr(self, name)[:count] for name in names})
 
     def name(self, row: int) -> str:
         """A row as a message names it."""
@@ -125,10 +132,12 @@ def pool(
     names: Sequence[str],
     ages: np.ndarray | None,
     whole: bool,
+    apart: bool = False,
 ) -> Pool:
     """Pool `events` within units of equal covariates `names`, and of equal cohort and age if `ages` are given.
 
     With `whole`, the occasions before first capture matter, and the data sets sample one population.
+    With `apart`, every row is a unit.
     """
     freq = np.concatenate([data.freq for data in sets])
     dataset = np.repeat(np.arange(len(sets)) * (not whole), [len(data.freq) for data in sets])
@@ -140,6 +149,7 @@ def pool(
         gaps &= np.arange(count) > first[:, None]
     covariates = {name: mapped(_covariate(sets, name, count), lambda a: a[:, rows]) for name in names}
     keys = [dataset, *(column for values in covariates.values() for column in raw(values))]
+    keys += [rows] if apart else []
     keys += [] if ages is None else [first, ages[rows]]
     keys += list(gaps.T[gaps.any(0)]) if gaps.any() else []
     unit, leader = group_rows(keys, len(rows))

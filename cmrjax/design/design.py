@@ -1,81 +1,26 @@
 """All of a model's parameters together."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cmrjax._arrays import Array, any_to, pytree, static, xp
+from cmrjax._arrays import Array, any_to, xp
 from cmrjax._axes import NODE, UNIT
 from cmrjax._errors import InputError, unknown
 from cmrjax.data import limits
 from cmrjax.data.factors import Factor
+from cmrjax.design.effects import Block, find_blocks
 from cmrjax.design.fixing import completed, fix
+from cmrjax.design.formulas import parameter_of
 from cmrjax.design.grid import Grid
-from cmrjax.design.layout import Constant, Filler, Layout
-from cmrjax.design.priors import Ascending, Coefficients, Prior
-from cmrjax.design.regression import Regression
+from cmrjax.design.layout import DRAWN, Constant, Layout
+from cmrjax.design.regression import Regression, with_predictor
 from cmrjax.design.saturated import Probabilities, Rows, Unlike
 from cmrjax.design.terms import Evaluator
-
-
-class Group(NamedTuple):
-    """The coordinates of one random effect's levels, and of the intercept to which they are added."""
-
-    levels: range
-    intercept: int | None
-
-
-@pytree
-class Transform:
-    """Coordinates to values to grids. Coordinates and values are lists with one (entry, draw) array per parameter."""
-
-    priors: tuple[Prior | None, ...]
-    fillers: tuple[Filler, ...]
-    names: tuple[str, ...] = static()
-
-    @property
-    def size(self) -> int:
-        """The number of coordinates."""
-        return sum(prior.size for prior in self.priors if prior is not None)
-
-    @property
-    def groups(self) -> list[Group]:
-        """The random effects of time and of groups."""
-        found = []
-        for start, prior in self._regressions():
-            intercept = None if prior.intercept is None else start + prior.intercept
-            first = start + prior.scalars.size
-            for levels in prior.effects:
-                found.append(Group(levels=range(first, first + levels.size), intercept=intercept))
-                first += levels.size
-        return found
-
-    def deviations(self, x: Array) -> list[Array]:
-        """The standard deviation of each of `groups`, at coordinates (coordinate, draw)."""
-        return [sd for start, prior in self._regressions() if prior.effects for sd in prior.deviations(x[start:])]
-
-    def _regressions(self) -> Iterator[tuple[int, Coefficients]]:
-        start = 0
-        for prior in (prior for prior in self.priors if prior is not None):
-            inner = prior.inner if isinstance(prior, Ascending) else prior
-            if isinstance(inner, Coefficients):
-                yield start, inner
-            start += prior.size
-
-    def values(self, x: Array) -> tuple[list[Array], Array]:
-        """The labelled values at coordinates (coordinate, draw), and the log prior density."""
-        ends = np.cumsum([0 if prior is None else prior.size for prior in self.priors])
-        parts = zip(self.priors, xp(x).split(x, ends[:-1]), strict=True)
-        results = [(part, 0.0) if prior is None else prior(part) for prior, part in parts]
-        return [values for values, _ in results], sum(density for _, density in results)
-
-    def grids(self, values: Sequence[Array], nodes: Mapping[str, Array]) -> dict[str, Array]:
-        """Each parameter on its grid; `nodes` has the standard normal values of those with a random effect of id."""
-        parts = zip(self.names, self.fillers, values, strict=True)
-        return {name: filler(labelled, nodes.get(name)) for name, filler, labelled in parts}
+from cmrjax.design.transform import Group, Member, Transform, mixed_in
 
 
 class Design:
@@ -99,7 +44,7 @@ class Design:
             grids, self.constants = fix(unfixed, fixed)
             grids = mark_used(grids)
 
-        self.layouts = [_layout(grid, priors, fixed) for grid in grids]
+        self.layouts, self.blocks = _layouts(grids, priors, fixed)
         self.labels = tuple(label for layout in self.layouts for label in layout.labels)
         self.kinds = dict(zip(self.labels, (kind for layout in self.layouts for kind in layout.kinds), strict=True))
         self.constants |= {label: value for label, value in fixed.items() if label in self.labels}
@@ -109,11 +54,13 @@ class Design:
 
         self.centre = np.concatenate([layout.centre for layout in self.layouts])
         self.spread = np.concatenate([layout.spread for layout in self.layouts])
-        limits.check("parameters", len(self.centre), "Simplify the formulas.")
+        latent = sum(grid.spec.latent for grid in grids)
+        limits.check("parameters", len(self.centre) - latent, "Simplify the formulas.")
         self.transform = Transform(
             priors=tuple(layout.prior for layout in self.layouts),
             fillers=tuple(layout.filler(layout.grid) for layout in self.layouts),
             names=tuple(layout.name for layout in self.layouts),
+            groups=_groups(self.layouts, self.blocks),
         )
 
     @property
@@ -126,9 +73,22 @@ class Design:
         with np.errstate(all="ignore"):
             return np.concatenate(self.transform.values(x)[0])
 
+    def kind_of(self, label: str) -> str:
+        """The kind of any label, also of a cell that a regression implies."""
+        of_values = {layout.name: layout.grid.spec.link.kind for layout in self.layouts}
+        return self.kinds.get(label) or of_values.get(parameter_of(label), "probability")
+
     def split(self, values: Array) -> list[Array]:
         """(label, draw) as one array per parameter."""
         return list(xp(values).split(values, np.cumsum([len(layout.labels) for layout in self.layouts])[:-1]))
+
+    def by_name(self, values: Array) -> dict[str, Array]:
+        """`split`, under the parameters' names."""
+        return self.transform.named(self.split(values))
+
+    def layout(self, name: str) -> Layout:
+        """That of one parameter."""
+        return self.layouts[self.transform.names.index(name)]
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Coordinates from the prior."""
@@ -141,8 +101,17 @@ class Design:
 
     def random_coordinates(self) -> np.ndarray:
         """Which coordinates are random effects of time or a group, or their standard deviations."""
-        sizes = [(len(layout.centre), layout.random) for layout in self.layouts]
-        return np.concatenate([np.arange(size) >= size - random for size, random in sizes])
+        return np.concatenate([np.broadcast_to(layout.is_random, layout.centre.shape) for layout in self.layouts])
+
+    def must_vary(self) -> list[str]:
+        """The labels that any sound chain moves. A selected term may well stay in, or stay out, throughout."""
+        gated = [(indicator, *own) for layout in self.layouts for indicator, own in layout.selected.items()]
+        exempt = {*self.constants, *(label for labels in gated for label in labels)}
+        return [label for label, kind in self.kinds.items() if kind != "latent" and label not in exempt]
+
+    def shown(self, labelled: Mapping[str, Any]) -> dict[str, Any]:
+        """The labels without those that only carry a covariate's missing values."""
+        return {label: draws for label, draws in labelled.items() if self.kinds.get(label) != "latent"}
 
     def labelled(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Every label's draws: the values, the cells that a regression on factors implies, and the constants."""
@@ -152,7 +121,7 @@ class Design:
             if isinstance(layout, Regression) and layout.cells is not None:
                 draws |= zip(cell_labels(layout), _implied(layout, rows), strict=True)
             for label, value in self.constants.items():
-                if parameter_of(label) == layout.name:
+                if label in draws or parameter_of(label) == layout.name:
                     draws[label] = np.full(values.shape[1], value)
             cells = self.every[layout.name]
             order = [label for label in draws if label not in cells] + [label for label in cells if label in draws]
@@ -160,7 +129,8 @@ class Design:
         return found
 
     def _check_priors(self, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> None:
-        valid = [name for name, kind in self.kinds.items() if kind != "effect"]
+        valid = [name for name, kind in self.kinds.items() if kind not in DRAWN]
+        valid += [block.name for block in self.blocks if block.correlations]
         for layout in (layout for layout in self.layouts if layout.labels):
             valid += [layout.name, *(layout.row_labels if isinstance(layout, Rows) else ())]
         for name in priors:
@@ -168,11 +138,6 @@ class Design:
                 raise InputError(f"{name} is fixed, so it cannot have a prior. Remove one or the other.")
             if name not in valid:
                 raise unknown("label", name, dict.fromkeys(valid), " in priors")
-
-
-def parameter_of(label: str) -> str:
-    """The parameter that a label belongs to. Users give labels as text, so this is the one place that reads one."""
-    return label.split("[")[0].split(":")[0]
 
 
 def cell_labels(layout: Layout) -> tuple[str, ...]:
@@ -201,21 +166,66 @@ def _for_every_state(grids: Sequence[Grid], needed: bool) -> list[Layout]:
     """
     wide = [replace(grid, used=any_to(grid.used, (1,) * len(grid.spec.axes))) for grid in grids]
     differ = any((grid.used != wider.used).any() for grid, wider in zip(grids, wide, strict=True))
-    return [_layout(grid, priors={}, fixed={}) for grid in wide] if needed or differ else []
+    return _layouts(wide, priors={}, fixed={})[0] if needed or differ else []
 
 
-def _layout(grid: Grid, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> Layout:
+def _layouts(
+    grids: Sequence[Grid], priors: Mapping[str, Any], fixed: Mapping[str, float]
+) -> tuple[list[Layout], list[Block]]:
+    evaluators = [Evaluator() for _ in grids]
+    blocks = find_blocks([with_predictor(grid) for grid in grids], evaluators)
+    pairs = zip(grids, evaluators, strict=True)
+    return [_layout(grid, evaluator, priors, fixed, blocks) for grid, evaluator in pairs], blocks
+
+
+def _layout(
+    grid: Grid, evaluator: Evaluator, priors: Mapping[str, Any], fixed: Mapping[str, float], blocks: Sequence[Block]
+) -> Layout:
     """Choose a parameter's form."""
-    formula, evaluator = grid.spec.formula, Evaluator()
+    formula = grid.spec.formula
     if not grid.free.any():
         return Constant(grid, evaluator)
     parts = [evaluator.component(part, grid) for part in formula.components]
     crossed = any(len(term) == len(parts) for term in formula.terms)
-    if crossed and not formula.random and all(isinstance(part, Factor) for part in parts):
+    if crossed and formula.is_plain and not grid.spec.response and all(isinstance(part, Factor) for part in parts):
         if not grid.spec.simplex:
             return Probabilities(grid, evaluator, priors)
         # With staying as the reference, '~ to' ties logits across origins, not probabilities.
         if not grid.spec.stays or "to" not in formula.variables or "state" in formula.variables:
             with suppress(Unlike):
                 return Rows(grid, evaluator, priors)
-    return Regression(grid, evaluator, priors, fixed)
+    return Regression(grid, evaluator, priors, fixed, blocks)
+
+
+def _groups(layouts: Sequence[Layout], blocks: Sequence[Block]) -> tuple[Group, ...]:
+    """Where the sampled effects lie among the coordinates. A covariate's missing values count as one more."""
+    starts = np.cumsum([0, *(len(layout.centre) for layout in layouts)]).tolist()
+    regressions = {layout.name: (k, layout) for k, layout in enumerate(layouts) if isinstance(layout, Regression)}
+
+    def span(member: Member) -> range:
+        within, start = mixed_in(layouts[member.parameter].prior).spans[member.effect], starts[member.parameter]
+        return range(start + within.start, start + within.stop)
+
+    found = []
+    for block in (block for block in blocks if not block.effects[0].source.of_animals):
+        members, intercepts = [], []
+        for effect in block.effects:
+            k, layout = regressions[effect.parameter]
+            members.append(Member(parameter=k, effect=[each.sd for each in layout.sampled].index(effect.sd)))
+            coordinate = layout.coordinates.get(effect.column.name)
+            shifts = (
+                effect.source.kind in ("independent", "ar1")
+                and effect.column.term not in layout.grid.spec.formula.selected
+            )
+            intercepts.append(starts[k] + coordinate if shifts and coordinate is not None else None)
+        rows = [regressions[block.owner][1].spreads.index(label) for label in block.correlations]
+        correlations = range(rows[0], rows[-1] + 1) if rows else range(0)
+        columns = tuple(map(span, members))
+        found.append(
+            Group(members=tuple(members), columns=columns, intercepts=tuple(intercepts), correlations=correlations)
+        )
+    for k, layout in regressions.values():
+        if layout.grid.spec.latent:
+            member = Member(parameter=k, effect=len(layout.sampled))
+            found.append(Group(members=(member,), columns=(span(member),), intercepts=(None,), correlations=range(0)))
+    return tuple(found)

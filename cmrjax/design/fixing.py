@@ -7,11 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from cmrjax._errors import InputError, unknown
-from cmrjax.design.formulas import Expression
+from cmrjax.design.formulas import Expression, parameter_of
 from cmrjax.design.grid import Grid
-from cmrjax.design.layout import Layout
+from cmrjax.design.layout import DRAWN, Layout
 from cmrjax.design.regression import simplex_variables
 from cmrjax.design.terms import Cells
+
+_RANGES = {
+    "probability": (0, 1, "lie between 0 and 1"),
+    "sd": (0, np.inf, "be 0 or more"),
+    "rate": (0, np.inf, "be 0 or more"),
+    "correlation": (-1 + 1e-12, 1 - 1e-12, "lie strictly between -1 and 1"),
+}
 
 
 class _Cell(NamedTuple):
@@ -43,7 +50,7 @@ def fix(layouts: Sequence[Layout], fixed: Mapping[str, float]) -> tuple[list[Gri
 def _fixable(layout: Layout) -> dict[str, _Cell]:
     """The cells that can be fixed. A move such as psi[A,C] can be, whatever else its formula holds."""
     catalogues = [] if layout.cells is None else [layout.cells]
-    if layout.grid.spec.simplex == "state":
+    if layout.grid.spec.simplex == "state" or layout.grid.spec.moves:
         factors = [layout.evaluator.factor(Expression(name), layout.grid) for name in simplex_variables(layout.grid)]
         catalogues.insert(0, Cells.of(factors, layout.grid.free_on(*(factor.codes for factor in factors))))
     return {
@@ -55,11 +62,12 @@ def _fixable(layout: Layout) -> dict[str, _Cell]:
 
 def _check_fixed(layouts: Sequence[Layout], cells: list[str], fixed: Mapping[str, float]) -> None:
     kinds = {label: kind for layout in layouts for label, kind in zip(layout.labels, layout.kinds, strict=True)}
-    valid = [label for label, kind in kinds.items() if kind != "effect"] + cells
+    valid = [label for label, kind in kinds.items() if kind not in DRAWN] + cells
+    of_values = {layout.name: layout.grid.spec.link.kind for layout in layouts if not layout.grid.spec.response}
     for name, value in fixed.items():
-        if name not in valid and name not in (layout.name for layout in layouts):
+        if name not in valid and name not in of_values:
             raise unknown("label", name, dict.fromkeys(valid), " in fixed")
-        check_value(name, kinds.get(name, "probability"), value)
+        check_value(name, kinds.get(name) or of_values[parameter_of(name)], value)
 
 
 def _with_fixed(layout: Layout, cells: Mapping[str, _Cell], fixed: Mapping[str, float]) -> Grid:
@@ -82,9 +90,8 @@ def _if_constant(label: str, cell: _Cell, before: Grid, after: Grid) -> dict[str
 
 def check_value(name: str, kind: str, value: float | np.ndarray) -> None:
     """Refuse a value that its label cannot take."""
-    low, high = {"probability": (0, 1), "sd": (0, np.inf)}.get(kind, (-np.inf, np.inf))
+    low, high, need = _RANGES.get(kind, (-np.inf, np.inf, "be a finite number"))
     if not np.all(np.isfinite(value) & (low <= value) & (value <= high)):
-        need = {"probability": "lie between 0 and 1", "sd": "be 0 or more"}.get(kind, "be a finite number")
         raise InputError(f"{name} must {need}, not {value}.")
 
 

@@ -6,9 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from cmrjax._arrays import any_to
+from cmrjax._arrays import Array, any_to
 from cmrjax.data.factors import Variable
 from cmrjax.design.formulas import Formula
+from cmrjax.design.links import Link, Logit
 
 Axis = Mapping[str, tuple[str, ...]]
 Variables = Mapping[str, Variable]
@@ -29,6 +30,10 @@ class Spec:
     simplex: Literal["", "state", "time"] = ""  # sums to 1 along its last state axis, or along time
     stays: bool = False  # a simplex whose reference cell is the diagonal, not the first
     survival: bool = False  # raised to the power of the interval
+    moves: bool = False  # rates of moving, which are multiplied by the interval
+    link: Link = Logit()
+    response: tuple[float, float] | None = None  # if it models a covariate's values: their mean and standard deviation
+    latent: int = 0  # and how many of them are sampled
     detection: bool = False  # 0 where there was no live survey
     closed: float | None = None  # its value within a closed period
     known: Callable[[Variables], np.ndarray] | None = None  # structural values; NaN where free
@@ -40,6 +45,15 @@ class Spec:
     def sizes(self) -> tuple[int, ...]:
         """The length of each state axis."""
         return tuple(len(next(iter(axis.values()))) for axis in self.axes)
+
+    @property
+    def is_per_time(self) -> bool:
+        """Whether the length of an interval changes it."""
+        return self.survival or self.moves
+
+    def over(self, values: Array, intervals: Array) -> Array:
+        """Values per unit of time, over whole intervals."""
+        return values**intervals if self.survival else values * intervals
 
     @property
     def sum_axis(self) -> int | None:
@@ -58,6 +72,7 @@ class Grid:
     default: np.ndarray | None = None  # of a simplex: each row's reference cell, before values are fixed
     weights: np.ndarray = field(default_factory=lambda: np.ones(1))  # animals per unit
     place: Callable[[tuple[int, ...]], str] = str  # names a position in a message
+    filled: np.ndarray | None = None  # where a number that the formula uses only stands in for a missing one
 
     @property
     def free(self) -> np.ndarray:
@@ -66,8 +81,18 @@ class Grid:
 
     def free_on(self, *arrays: np.ndarray) -> np.ndarray:
         """`free`, on just the axes along which these arrays vary."""
-        shape = np.broadcast_shapes((1,) * self.used.ndim, *(array.shape for array in arrays))
-        return np.broadcast_to(any_to(self.free, shape), shape)
+        return _on_axes(self.free, arrays)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """`free`, without the places where a number was filled in, unless that leaves none."""
+        if self.filled is None or not (self.free & ~self.filled).any():
+            return self.free
+        return self.free & ~self.filled
+
+    def observed_on(self, *arrays: np.ndarray) -> np.ndarray:
+        """`observed`, on just the axes along which these arrays vary."""
+        return _on_axes(self.observed, arrays)
 
     def reference(self) -> np.ndarray:
         """Each simplex row's reference cell: the default one if it is free, else the first that is."""
@@ -81,3 +106,8 @@ class Grid:
         assert self.default is not None
         known = np.broadcast_to(self.known, np.broadcast_shapes(self.known.shape, self.default.shape))
         return 1 - np.nansum(known, self.spec.sum_axis, keepdims=True)
+
+
+def _on_axes(places: np.ndarray, arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+    shape = np.broadcast_shapes((1,) * places.ndim, *(array.shape for array in arrays))
+    return np.broadcast_to(any_to(places, shape), shape)

@@ -5,24 +5,41 @@ density of the coordinates. `draw` samples coordinates from the prior.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from cmrjax._arrays import Array, Gather, logit, pytree, sigmoid, static, xp
+from cmrjax._arrays import Array, Gather, logit, pytree, sigmoid, static, with_rows, xp
 from cmrjax._errors import InputError
 
 SLOPE_SD = 1.5
 LARGEST_SD = 5.0
+RANGES = {"slope": (-np.inf, np.inf), "correlation": (-1, 1)} | dict.fromkeys(["sd", "rate", "log"], (0, np.inf))
 
 
 class Slot(NamedTuple):
-    """One coordinate: a 'probability', the 'logit' of one, a 'slope' or an 'sd'; and the user's prior, if any."""
+    """One coordinate, and the user's prior for it, if any.
+
+    It is a 'probability', the 'logit' of one, a 'rate', the 'log' of one, a 'slope', an 'sd' or a 'correlation'; or
+    'selected', which has its density elsewhere.
+    """
 
     label: str
     kind: str
     prior: Any = None
+    shape: float = 1.0  # of the symmetric Beta that is its default, if it is bounded
+
+
+class Prior(Protocol):
+    """What each class here offers."""
+
+    @property
+    def size(self) -> int: ...
+
+    def __call__(self, x: Array) -> tuple[Array, Array]: ...
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray: ...
 
 
 @pytree
@@ -35,7 +52,7 @@ class Custom:
     high: Array
     has_low: bool = static()
     has_high: bool = static()
-    on_logit: bool = static()
+    kind: str = static()  # of the slots
 
     @classmethod
     def of(cls, slot: Slot, coordinates: int) -> "Custom":
@@ -48,7 +65,7 @@ class Custom:
             high=np.array(high),
             has_low=bool(np.isfinite(low)),
             has_high=bool(np.isfinite(high)),
-            on_logit=slot.kind == "logit",
+            kind=slot.kind,
         )
 
     def value(self, x: Array) -> tuple[Array, Array]:
@@ -62,6 +79,12 @@ class Custom:
         if self.has_high:
             return self.high - numpy.exp(x), x
         return x, 0 * x
+
+    def as_slot(self, value: Array) -> Array:
+        """A value on the scale of the slots."""
+        if self.kind == "logit":
+            return logit(value)
+        return xp(value).log(value) if self.kind == "log" else value
 
     def coordinate(self, value: np.ndarray) -> np.ndarray:
         """The inverse of `value`."""
@@ -80,19 +103,24 @@ class Scalars:
     b: Array
     precision: Array | None  # of a normal on x; None for all 0
     width: Array | None  # the value is width * sigmoid(x), or x where width is 0; None for all 1
+    low: Array | None  # added to that; None for all 0
     custom: tuple[Custom, ...]
+    rates: bool = static()  # sigmoid(x) is the chance of an event in a unit of time, and the value is its rate
 
     @classmethod
     def of(cls, slots: Sequence[Slot]) -> "Scalars":
         """Check the users' priors, and fill in the defaults."""
-        a, b, precision, width = np.zeros((4, len(slots), 1))
+        a, b, precision, width, low = np.zeros((5, len(slots), 1))
         custom: dict[tuple[int, str], Custom] = {}
         for k, slot in enumerate(slots):
-            width[k] = {"probability": 1, "sd": LARGEST_SD}.get(slot.kind, 0)
+            width[k] = {"probability": 1, "sd": LARGEST_SD, "correlation": 2}.get(slot.kind, 0)
+            low[k] = -1 if slot.kind == "correlation" else 0
+            if slot.kind == "selected":
+                continue
             if slot.prior is None and slot.kind == "slope":
                 precision[k] = 1 / SLOPE_SD**2
             elif slot.prior is None:
-                a[k] = b[k] = 1
+                a[k] = b[k] = slot.shape
             elif slot.kind in ("probability", "logit") and (shape := beta_shape(slot.prior)):
                 a[k], b[k] = shape
             else:  # slots that share a distribution are evaluated together
@@ -102,7 +130,9 @@ class Scalars:
             b=b,
             precision=precision if precision.any() else None,
             width=None if (width == 1).all() else width,
+            low=low if low.any() else None,
             custom=tuple(custom.values()),
+            rates=any(slot.kind == "rate" for slot in slots),
         )
 
     @property
@@ -115,12 +145,16 @@ class Scalars:
         if self.width is not None:
             values = numpy.where(self.width > 0, self.width * share, x)
             share = sigmoid(numpy.where(self.a > 0, x, 0))  # so that a large slope cannot make log(0)
+        if self.low is not None:
+            values = values + self.low
+        if self.rates:
+            values = numpy.logaddexp(0, x)
         density = (self.a + self.b) * numpy.log(share) - self.b * x  # share^a * (1 - share)^b
         if self.precision is not None:
             density = density - 0.5 * self.precision * x**2
         for custom in self.custom:
             value, stretch = custom.value(numpy.where(custom.mask, x, 0))
-            values = numpy.where(custom.mask, logit(value) if custom.on_logit else value, values)
+            values = numpy.where(custom.mask, custom.as_slot(value), values)
             if numpy is not np:  # only the sampler needs the density, and NumPyro would compile it op by op
                 density = density + numpy.where(custom.mask, custom.distribution.log_prob(value) + stretch, 0)
         return values, density.sum(0)
@@ -169,52 +203,11 @@ class Simplexes:
         return np.log(weight[:, 1:] / weight[:, :1])[self.alpha[:, 1:, 0] > 0]
 
 
-class Levels(NamedTuple):
-    """One grouping's random effects."""
-
-    sd: int  # the row of their standard deviation among the values
-    size: int
-
-
-@pytree
-class Coefficients:
-    """A regression: coefficients per original unit, then standard deviations, then non-centred random effects."""
-
-    scalars: Scalars
-    matrix: Array  # from the standardised values to the reported ones
-    offset: Array  # fixed values
-    effects: tuple[Levels, ...] = static()
-    intercept: int | None = static()  # its coordinate, if it has one
-
-    @property
-    def size(self) -> int:
-        return self.scalars.size + sum(levels.size for levels in self.effects)
-
-    def deviations(self, x: Array) -> list[Array]:
-        """Each grouping's standard deviation."""
-        standard, _ = self.scalars(x[: self.scalars.size])
-        return [(self.matrix[levels.sd, :, None] * standard).sum(0) + self.offset[levels.sd] for levels in self.effects]
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        start = self.scalars.size
-        standard, density = self.scalars(x[:start])
-        reported, effects = (self.matrix[..., None] * standard).sum(1) + self.offset, []
-        for levels in self.effects:
-            z = x[start : start + levels.size]
-            effects.append(z * reported[levels.sd])
-            density = density - 0.5 * (z**2).sum(0)
-            start += levels.size
-        return xp(x, self.matrix).concatenate([reported, *effects]), density
-
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return np.concatenate([self.scalars.draw(rng, count), rng.normal(size=(self.size - self.scalars.size, count))])
-
-
 @pytree
 class Ascending:
     """Another prior, restricted to where some coordinates ascend: each is the one before plus a positive step."""
 
-    inner: Scalars | Coefficients
+    inner: Prior
     chain: tuple[int, ...] = static()
     positive: bool = static()  # the first must exceed 0 too, being a contrast with the lowest class
 
@@ -229,7 +222,7 @@ class Ascending:
                 level, stretch = level + numpy.logaddexp(0, x[k]), stretch - numpy.logaddexp(0, -x[k])
             else:
                 level = x[k]
-            x = numpy.where(np.arange(self.size)[:, None] == k, level, x)
+            x = with_rows(x, k, level)
         values, density = self.inner(x)
         return values, density + stretch
 
@@ -246,9 +239,6 @@ class Ascending:
             x[chain[first_step:]] = np.log(np.expm1(np.minimum(steps[:, ascends], 700)))
             kept = np.concatenate([kept, x], 1)
         return kept[:, :count]
-
-
-Prior = Scalars | Simplexes | Coefficients | Ascending
 
 
 def beta_shape(prior: Any) -> tuple[float, float] | None:
@@ -279,14 +269,16 @@ def check_distributions(priors: Mapping[str, Any]) -> None:
 
 
 def _support(slot: Slot) -> tuple[float, float]:
-    name, kind, prior = slot
+    name, kind, prior = slot.label, slot.kind, slot.prior
     if prior.batch_shape or prior.event_shape:
         raise InputError(f"The prior for {name} must be for one number. Give each label its own prior.")
     low = float(getattr(prior.support, "lower_bound", -np.inf))
     high = float(getattr(prior.support, "upper_bound", np.inf))
-    least, most = {"slope": (-np.inf, np.inf), "sd": (0, np.inf)}.get(kind, (0, 1))
+    least, most = RANGES.get(kind, (0, 1))
     if not least <= low < high <= most:
-        example = "HalfNormal(1)" if kind == "sd" else "Beta(2, 2) or TruncatedNormal(0.5, 0.1, low=0, high=1)"
+        example = "Beta(2, 2) or TruncatedNormal(0.5, 0.1, low=0, high=1)" if least == 0 else "Uniform(-0.9, 0.9)"
+        if most == np.inf:
+            example = "HalfNormal(1)"
         raise InputError(
             f"The prior for {name} runs from {low:g} to {high:g}, but {name} lies between {least:g} and {most:g}. "
             f"Use one such as {example}."

@@ -1,10 +1,11 @@
-"""Formulas as regressions on the link scale: additive factors, slopes, splines and random intercepts.
+"""Formulas as regressions on the link scale: additive factors, slopes, splines, offsets and random effects.
 
-A regression's labels are its coefficients, then its standard deviations (that of id first), then its random effects.
+A regression's labels are its coefficients, the indicators of its selected terms, its spreads (standard deviations and
+correlations), and the effects of its groupings' levels.
 """
 
 import itertools
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -14,57 +15,77 @@ from cmrjax._arrays import Gather
 from cmrjax._errors import InputError
 from cmrjax.data import limits
 from cmrjax.data.factors import Factor
+from cmrjax.design.coefficient_priors import CoefficientPrior, SpreadPrior
 from cmrjax.design.columns import Column, choices_in, expand, independent
-from cmrjax.design.formulas import INDIVIDUAL, Expression, Term, term_name
+from cmrjax.design.effects import Block, Effect, level_on
+from cmrjax.design.formulas import Expression, term_name
 from cmrjax.design.grid import Grid
-from cmrjax.design.layout import Filler, Layout, Linear, RandomEffect, Shares, marked
-from cmrjax.design.priors import Ascending, Coefficients, Levels, Scalars, Slot
+from cmrjax.design.layout import Layout, marked
+from cmrjax.design.levels import Autoregression, Independent, Levels, Mixed, Walk
+from cmrjax.design.predictor import ByAnimal, ByLevel, Linear, Offset, Shares, Slopes, Summand
+from cmrjax.design.priors import Ascending, Prior
 from cmrjax.design.terms import Cells, Evaluator
 
 _STATE = Expression("state")
-_SMALL_SD = -2.0  # the logit around which a standard deviation starts, under its default prior
 
 
 class Regression(Layout):
-    """Coefficients are sampled for standardised covariates, and reported per original unit."""
+    """`blocks` are the random effects of the whole model."""
 
-    def __init__(self, grid: Grid, evaluator: Evaluator, priors: Mapping[str, Any], fixed: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        evaluator: Evaluator,
+        priors: Mapping[str, Any],
+        fixed: Mapping[str, float],
+        blocks: Sequence[Block],
+    ) -> None:
         super().__init__(grid, evaluator)
-        formula, active = grid.spec.formula, _with_predictor(grid)
+        formula, active = grid.spec.formula, with_predictor(grid)
         every_column = [
             column
             for term in formula.terms
             for column in expand(term, choices_in(term, evaluator, active), evaluator, grid)
         ]
-        self._columns, self._to_raw = independent(every_column, active)
-        self._groupings = {term: self._cells(term, active) for term in formula.random if term != INDIVIDUAL}
-        self.individual = INDIVIDUAL in formula.random
-        self.random_effects = tuple(self._random_effect(term, cells) for term, cells in self._groupings.items())
+        self._columns, to_raw = independent(every_column, active)
+        self._blocks = [block for block in blocks if block.owner == self.name]
+        effects = [effect for block in blocks for effect in block.effects if effect.parameter == self.name]
+        self.effects = tuple(sorted(effects, key=lambda effect: not effect.source.of_animals))
+        self.sampled = [effect for effect in self.effects if not effect.source.of_animals]
 
-        coefficients = [f"{self.name}:{column.name}" for column in self._columns]
-        sds = [f"{self.name}:sd(id)"] if self.individual else []
-        sds += [effect.sd for effect in self.random_effects]
-        effects = [label for effect in self.random_effects for label in effect.labels]
-        self.labels = (*coefficients, *sds, *effects)
-        self.kinds = ("coefficient",) * len(coefficients) + ("sd",) * len(sds) + ("effect",) * len(effects)
-        limits.check("parameters", len(self.labels), f"Simplify the formula for {self.name}.")
-        self._set_prior(coefficients + sds, priors, fixed)
+        coefficients = CoefficientPrior(active, self._columns, to_raw, evaluator.offset(active), priors, fixed)
+        spreads = SpreadPrior(grid.spec, self.effects, self._blocks, priors, fixed)
+        kinds = dict.fromkeys(coefficients.names, "coefficient")
+        self.selected = {
+            f"{self.name}:included({term_name(term)})": [
+                name for name, column in zip(coefficients.names, self._columns, strict=True) if column.term == term
+            ]
+            for term in formula.selected
+        }
+        kinds |= dict.fromkeys(self.selected, "indicator")
+        kinds |= spreads.kinds | {label: "effect" for effect in self.sampled for label in effect.labels}
+        limits.check("parameters", len(kinds), f"Simplify the formula for {self.name}.")
+        kinds |= {f"{self.name}:noise[{k + 1}]": "latent" for k in range(grid.spec.latent)}
+        self.labels, self.kinds = tuple(kinds), tuple(kinds.values())
+        self.spreads = list(spreads.kinds)
+        self.coordinates = coefficients.coordinates
+        self._set_prior(coefficients, spreads)
         self.cells = self._implied_cells()
 
-    def filler(self, grid: Grid) -> Filler:
-        terms = []
-        for term, group in itertools.groupby(self._columns, lambda column: column.term):
-            columns = list(group)
-            if grid is not self.grid:
-                columns = expand(term, [column.choice for column in columns], self.evaluator, grid)
-            terms.append(np.stack([column.values for column in columns]))
+    def filler(self, grid: Grid) -> Linear:
+        summands, start = list[Summand](), 0
+        for _, group in itertools.groupby(self._columns, lambda column: column.term):
+            columns = self._on(grid, list(group))
+            summands.append(Slopes(columns=columns, start=start))
+            start += len(columns)
+        if grid.spec.formula.offsets:
+            summands.append(Offset(offset=self.evaluator.offset(with_predictor(grid))))
+        summands += [self._random(grid, effect) for effect in self.effects]
         return Linear(
-            terms=tuple(terms),
-            effects=tuple(self._levels_on(grid, term, cells) for term, cells in self._groupings.items()),
+            summands=tuple(summands),
             known=marked(grid.known),
             shares=None if grid.default is None else Shares(has_predictor=~grid.reference(), mass=grid.mass()),
-            levels=tuple(len(effect.labels) for effect in self.random_effects),
-            individual=self.individual,
+            link=grid.spec.link,
             sum_axis=grid.spec.sum_axis,
             ndim=grid.used.ndim,
         )
@@ -74,100 +95,96 @@ class Regression(Layout):
         for k, column in enumerate(self._columns):
             if any(covariates & set(part.variables) for part in column.term):
                 ranks[k] = 2
-        if self.individual:
-            ranks[len(self._columns)] = 3
+        for effect in self.effects:
+            if effect.source.of_animals:
+                ranks[self.labels.index(effect.sd)] = 3
+            elif any(covariates & set(part.variables) for part in (*effect.column.term, *effect.source.grouping)):
+                ranks[self.labels.index(effect.sd)] = 2
         if ranks.any() and self._columns and not self._columns[0].term:
             ranks[0] = 1
         return ranks
 
-    def _random_effect(self, term: Term, cells: Cells) -> RandomEffect:
-        grouping = term_name(term)
-        return RandomEffect(
-            grouping=grouping, sd=f"{self.name}:sd({grouping})", labels=cells.labels(f"{self.name}:re({grouping})")
-        )
+    def _on(self, grid: Grid, columns: list[Column]) -> np.ndarray:
+        """Columns of one term, as (column, *grid)."""
+        if grid is not self.grid:
+            columns = expand(columns[0].term, [column.choice for column in columns], self.evaluator, grid)
+        return np.stack([column.values for column in columns])
 
-    def _levels_on(self, grid: Grid, term: Term, cells: Cells) -> Gather:
-        level = cells.find([self.evaluator.factor(part, grid) for part in term], grid.used.ndim)
-        if grid is not self.grid and ((level < 0) & _with_predictor(grid).free).any():
-            raise InputError(f"The data hold nothing on that level of {term_name(term)}, so it has no estimate.")
-        return Gather.of(level, len(cells.names))
-
-    def _cells(self, term: Term, grid: Grid, *also: np.ndarray) -> Cells:
-        factors = [self.evaluator.factor(part, grid) for part in term]
-        return Cells.of(factors, grid.free_on(*(factor.codes for factor in factors), *also))
+    def _random(self, grid: Grid, effect: Effect) -> Summand:
+        column = self._on(grid, [effect.column])[0] if effect.column.term else None
+        if effect.dimension is not None:
+            pairs = [label for block in self._blocks if block.effects[-1] is effect for label in block.correlations]
+            correlation = self.labels.index(pairs[0]) if pairs else None
+            return ByAnimal(
+                column=column, sd=self.labels.index(effect.sd), correlation=correlation, dimension=effect.dimension
+            )
+        start = self.labels.index(effect.labels[0])
+        if effect.source.kind == "s":
+            return Slopes(columns=np.nan_to_num(self.evaluator.component(effect.source.grouping[0], grid)), start=start)
+        level = level_on(grid, effect, self.evaluator)
+        if grid is not self.grid and ((level < 0) & with_predictor(grid).free).any():
+            raise InputError(
+                f"The data hold nothing on that level of {effect.source.name}, so it has no estimate. "
+                f"Leave it out of at=, and ask for random='new' or random='average'."
+            )
+        return ByLevel(level=Gather.of(level, len(effect.levels)), column=column, start=start)
 
     def _implied_cells(self) -> Cells | None:
         """A regression on factors alone also reports a probability for each combination of them."""
         grid, formula = self.grid, self.grid.spec.formula
         parts = [self.evaluator.component(part, grid) for part in formula.components]
-        if formula.random or not all(isinstance(part, Factor) for part in parts):
+        if (
+            formula.random
+            or formula.offsets
+            or grid.spec.response
+            or not all(isinstance(part, Factor) for part in parts)
+        ):
             return None
         in_row = [] if grid.default is None else [Expression(name) for name in simplex_variables(grid)]
-        return self._cells(tuple(dict.fromkeys([*formula.components, *in_row])), grid, grid.known)
+        factors = [self.evaluator.factor(part, grid) for part in dict.fromkeys([*formula.components, *in_row])]
+        return Cells.of(factors, grid.free_on(*(factor.codes for factor in factors), grid.known))
 
-    def _set_prior(self, names: list[str], priors: Mapping[str, Any], fixed: Mapping[str, float]) -> None:
-        """`names` are the coefficients and standard deviations. Those that are not fixed are the first coordinates."""
-        intercept = f"{self.name}:Intercept"
-        if self.name in priors and (intercept not in names or intercept in priors or intercept in fixed):
-            raise InputError(f"The prior for {self.name} is for its intercept, which is absent, fixed or has its own.")
-        to_reported, spread = self._to_reported(names, as_reported={*priors, *fixed})
-        free = [k for k, name in enumerate(names) if name not in fixed]
-        slots = [self._slot(names[k], self.kinds[k], priors) for k in free]
-        first_sd = len(names) - len(self.random_effects)
-        prior = Coefficients(
-            scalars=Scalars.of(slots),
-            matrix=to_reported[:, free],
-            offset=np.array([fixed.get(name, 0.0) for name in names])[:, None],
-            effects=tuple(
-                Levels(sd=first_sd + k, size=len(effect.labels)) for k, effect in enumerate(self.random_effects)
-            ),
-            intercept=next((position for position, k in enumerate(free) if names[k] == intercept), None),
+    def _set_prior(self, coefficients: CoefficientPrior, spreads: SpreadPrior) -> None:
+        levels = [self._levels(effect) for effect in self.sampled]
+        if self.grid.spec.latent:
+            levels.append(Independent(unit=np.ones(()), sd=None, size=self.grid.spec.latent))
+        prior: Prior = coefficients.prior
+        if spreads.kinds:
+            prior = Mixed(
+                coefficients=coefficients.prior, spreads=spreads.prior, effects=tuple(levels), partial=spreads.partial
+            )
+        self.prior = self._ordered(prior) if self.grid.spec.ordered else prior
+
+        count = sum(each.size for each in levels)
+        self.centre = np.concatenate([coefficients.centre, spreads.centre, np.zeros(count)])
+        self.spread = np.concatenate([coefficients.spread, np.ones(len(spreads.centre) + count)])
+        self.is_random = np.concatenate(
+            [np.zeros(len(coefficients.centre), bool), spreads.is_random, np.ones(count, bool)]
         )
-        self.prior = self._ordered(prior, free) if self.grid.spec.ordered else prior
 
-        effects = prior.size - len(free)
-        self.random = effects + sum(k >= first_sd for k in free)
-        self.centre = np.append([self._start(slot) for slot in slots], np.zeros(effects))
-        narrowing = [0.5 if slot.kind == "slope" else 1.0 for slot in slots]
-        self.spread = np.append(spread[free] * narrowing, np.ones(effects))
+    def _levels(self, effect: Effect) -> Levels:
+        sd, size = self.spreads.index(effect.sd), len(effect.levels)
+        if effect.source.kind == "rw":
+            return Walk(sd=sd, levels=size)
+        if effect.source.kind == "ar1":
+            return Autoregression(sd=sd, rho=self.spreads.index(effect.rho), size=size)
+        response = self.grid.spec.response
+        return Independent(unit=np.array(effect.unit / (response[1] if response else 1)), sd=sd, size=size)
 
-    def _to_reported(self, names: list[str], as_reported: Set[str]) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix from sampled to reported values, and how widely chains may start on each.
-
-        A coefficient with a prior or a fixed value is sampled as the user speaks of it, and not standardised.
-        """
-        matrix, spread = np.eye(len(names)), np.ones(len(names))
-        matrix[: len(self._columns), : len(self._columns)] = self._to_raw
-        for k in (k for k, name in enumerate(names) if name in as_reported):
-            itself = np.arange(len(names)) == k
-            spread = spread / np.maximum(np.where(itself, 0, abs(matrix[k])), 1)
-            spread[k] *= min(matrix[k, k], 1)
-            matrix[k] = itself
-        return matrix, spread
-
-    def _slot(self, label: str, kind: str, priors: Mapping[str, Any]) -> Slot:
-        if label == f"{self.name}:Intercept" and label not in priors:
-            return Slot(label=self.name, kind="logit", prior=priors.get(self.name))
-        return Slot(label=label, kind="sd" if kind == "sd" else "slope", prior=priors.get(label))
-
-    def _start(self, slot: Slot) -> float:
-        if slot.kind == "logit":
-            return self.grid.spec.start
-        return _SMALL_SD if slot.kind == "sd" and slot.prior is None else 0.0
-
-    def _ordered(self, prior: Coefficients, free: list[int]) -> Ascending | Coefficients:
+    def _ordered(self, prior: Prior) -> Prior:
         """Order the classes on the first term that names them."""
-        by_state = [k for k, column in enumerate(self._columns) if _STATE in column.term and k in free]
+        selected = self.grid.spec.formula.selected
+        free = [column for column in self._columns if column.name in self.coordinates and column.term not in selected]
+        by_state = [column for column in free if _STATE in column.term]
         if not by_state:
             return prior
-        first = self._columns[by_state[0]]
-        position = first.term.index(_STATE)
+        first, position = by_state[0], by_state[0].term.index(_STATE)
 
         def apart_from_state(column: Column) -> tuple[Any, ...]:
             return column.term, column.choice[:position], column.choice[position + 1 :]
 
-        alike = [k for k in by_state if apart_from_state(self._columns[k]) == apart_from_state(first)]
-        return Ascending(inner=prior, chain=tuple(map(free.index, alike)), positive=first.choice[position] > 0)
+        alike = [self.coordinates[each.name] for each in by_state if apart_from_state(each) == apart_from_state(first)]
+        return Ascending(inner=prior, chain=tuple(alike), positive=first.choice[position] > 0)
 
 
 def simplex_variables(grid: Grid) -> list[str]:
@@ -175,6 +192,6 @@ def simplex_variables(grid: Grid) -> list[str]:
     return ["time"] if grid.spec.simplex == "time" else [next(iter(axis)) for axis in grid.spec.axes]
 
 
-def _with_predictor(grid: Grid) -> Grid:
+def with_predictor(grid: Grid) -> Grid:
     """A simplex's reference cells have no predictor, so they tell nothing about which columns are needed."""
     return grid if grid.default is None else replace(grid, used=grid.used & ~grid.reference(), default=None)

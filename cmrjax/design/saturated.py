@@ -26,7 +26,7 @@ class Probabilities(Layout):
         self.cells = Cells.of(factors, grid.free_on(*(factor.codes for factor in factors)))
         self.labels = self.cells.labels(self.name)
         limits.check("parameters", len(self.labels), f"Simplify the formula for {self.name}.")
-        self.kinds = ("probability",) * len(self.labels)
+        self.kinds = (grid.spec.link.kind,) * len(self.labels)
         self.prior = self._prior(priors)
         self.centre, self.spread = np.full(self.prior.size, grid.spec.start), np.ones(self.prior.size)
 
@@ -48,7 +48,7 @@ class Probabilities(Layout):
     def _prior(self, priors: Mapping[str, Any]) -> Scalars | Ascending | Simplexes:
         for_all = priors.get(self.name)
         prior = Scalars.of(
-            [Slot(label=name, kind="probability", prior=priors.get(name, for_all)) for name in self.labels]
+            [Slot(label=name, kind=self.grid.spec.link.kind, prior=priors.get(name, for_all)) for name in self.labels]
         )
         names = [part.text for part in self.grid.spec.formula.components]
         if not self.grid.spec.ordered or "state" not in names:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmrjax._axes import UNIT
+from cmrjax._axes import GRID_TIME, UNIT
 from cmrjax._errors import InputError
-from cmrjax.data.factors import Factor, Variable, as_factor, group_rows, is_missing, label, relevel
+from cmrjax.data.factors import Factor, Variable, as_factor, group_rows, is_missing, label, raw, relevel
+from cmrjax.design import splines
 from cmrjax.design.formulas import Expression
 from cmrjax.design.grid import Grid
 
@@ -41,7 +42,7 @@ class Evaluator:
             return self.factor(part.arguments[0], grid)
         if part.function == "bins":
             return self._bins(part, grid)
-        if part.function in ("bs", "ns"):
+        if part.function in ("bs", "ns", "s"):
             return self._spline(part, grid)
         values = self._value(part, grid)
         return values if isinstance(values, Factor) else values[None]
@@ -52,12 +53,20 @@ class Evaluator:
         found = values if isinstance(values, Factor) else as_factor(values[0])
         return relevel(found, self._learnt.setdefault((part, "levels"), found.levels))
 
+    def offset(self, grid: Grid) -> np.ndarray:
+        """The sum of the formula's offsets on the grid; 0 where they are not needed."""
+        total = np.zeros((1,) * grid.used.ndim)
+        for part in grid.spec.formula.offsets:
+            total = total + self._number(part, Expression(f"offset({part.text})"), grid)
+        return np.where(np.isfinite(total), total, 0)
+
     def _value(self, part: Expression, grid: Grid) -> Variable:
         if part.number is not None:
             return np.full((1,) * grid.used.ndim, part.number)
         if not part.function:
             values = grid.variables[part.text]
-            _refuse(is_missing(values), grid, f"{part.text} is missing", "Fill it in, or leave it out of the formula")
+            if is_missing(values).any():
+                _refuse(is_missing(values), grid, f"{part.text} is missing", _how_to_fill(part.text, values))
             return values
         inner = [self._number(argument, part, grid) for argument in part.arguments]
         if part.function in ("scale", "center"):
@@ -89,26 +98,10 @@ class Evaluator:
         return Factor(codes, (*names, f"{label(starts[-1])}+"))
 
     def _spline(self, part: Expression, grid: Grid) -> np.ndarray:
-        """A B-spline or natural cubic basis, with knots at quantiles of the distinct values. No constant column."""
-        from scipy.interpolate import BSpline, CubicSpline
-
         values = self._number(part.arguments[0], part, grid)
-        df, degree = (int(value) for _, value in part.options)
         if part not in self._learnt:
-            distinct = np.unique(values[grid.free_on(values)])
-            if len(distinct) <= df:
-                raise InputError(
-                    f"{part.text} needs more than {df} distinct values, but has {len(distinct)}. Lower df."
-                )
-            self._learnt[part] = np.quantile(distinct, np.linspace(0, 1, df - degree + 2))
-        knots = self._learnt[part]
-        inside = np.clip(values, knots[0], knots[-1])
-        if part.function == "ns":
-            basis = CubicSpline(knots, np.eye(df + 1), bc_type="natural")
-        else:
-            basis = BSpline(np.pad(knots, degree, "edge"), np.eye(df + 1), degree)
-        # Beyond the data the curve continues as a straight line.
-        return np.moveaxis(basis(inside) + (values - inside)[..., None] * basis(inside, 1), -1, 0)[1:]
+            self._learnt[part] = splines.basis_for(part, distinct=np.unique(values[grid.observed_on(values)]))
+        return np.moveaxis(self._learnt[part](values), -1, 0)
 
 
 class Moments(NamedTuple):
@@ -120,7 +113,7 @@ class Moments(NamedTuple):
 
 def moments(values: np.ndarray, grid: Grid) -> Moments:
     """The mean and standard deviation over the places where a covariate is used, counting each animal once."""
-    weights = grid.free_on(values) * (grid.weights if values.shape[UNIT] > 1 else 1.0)
+    weights = grid.observed_on(values) * (grid.weights if values.shape[UNIT] > 1 else 1.0)
     total = weights.sum()
     if not total:
         return Moments(mean=0.0, sd=0.0)
@@ -163,6 +156,16 @@ class Cells:
     def labels(self, name: str) -> tuple[str, ...]:
         """The cells as labels of the parameter `name`."""
         return tuple(f"{name}[{cell}]" if cell else name for cell in self.names)
+
+
+def _how_to_fill(name: str, values: Variable) -> str:
+    by_time, by_unit = (raw(values).shape[axis] > 1 for axis in (GRID_TIME, UNIT))
+    if not by_unit:
+        return "Fill it in, or leave it out of the formula"
+    formula = "~ previous" if by_time else "~ 1"
+    return (
+        f"Fill it in, or give the model impute={{{name!r}: {formula!r}}}, which allows for an animal's missing values"
+    )
 
 
 def _refuse(bad: np.ndarray, grid: Grid, fault: str, remedy: str) -> None:

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from cmrjax._arrays import Array, logit, xp
+from cmrjax._arrays import Array, xp
 from cmrjax._errors import InputError, listing, unknown
 from cmrjax.data.factors import label as label_of
-from cmrjax.design.design import Design, parameter_of
+from cmrjax.design import drawing
+from cmrjax.design.design import Design
 from cmrjax.design.fixing import check_value
+from cmrjax.design.formulas import parameter_of
 from cmrjax.design.layout import Layout
 from cmrjax.design.regression import Regression
 
@@ -36,6 +38,7 @@ def read_values(
         _complete_rows(layout, found)
     if rng is not None:
         _draw_effects(design, found, rng)
+    _fill_idle(design, found)
     if missing := [label for label in design.labels if label not in found]:
         raise InputError(f"There is no value for: {listing(missing)}.")
     values = [found[label] for label in design.labels]
@@ -63,15 +66,27 @@ def _check_ranges(design: Design, found: Mapping[str, Any]) -> None:
     for label, value in found.items():
         if _traced(value):
             continue
-        check_value(label, design.kinds.get(label, "probability"), np.asarray(value))
+        check_value(label, design.kind_of(label), np.asarray(value))
         if abs(design.constants.get(label, value) - value) > 1e-6:
             raise InputError(f"The model fixes {label} at {design.constants[label]:g}, but the values give it {value}.")
 
 
 def _draw_effects(design: Design, found: dict[str, Any], rng: np.random.Generator) -> None:
-    for effect in (effect for layout in design.layouts for effect in layout.random_effects):
-        for label in effect.labels if effect.sd in found else ():
-            found.setdefault(label, rng.normal(0, found[effect.sd]))
+    latent = [label for label, kind in design.kinds.items() if kind == "latent" and label not in found]
+    found.update(zip(latent, rng.normal(size=len(latent)), strict=True))
+    for block in design.blocks:
+        if all(label in found for label in block.spreads):
+            drawn = drawing.of_every_level(block, {label: np.reshape(found[label], 1) for label in block.spreads}, rng)
+            found.update({label: draws[0] for label, draws in drawn.items() if label not in found})
+
+
+def _fill_idle(design: Design, found: dict[str, Any]) -> None:
+    """Give values to the labels that the likelihood does not depend on, and that follow from the others."""
+    for layout in design.layouts:
+        for label in (label for effect in layout.effects for label in effect.unused):
+            found.setdefault(label, 0.0)
+        for indicator, coefficients in layout.selected.items():
+            found.setdefault(indicator, (sum(abs(found.get(label, 0.0)) for label in coefficients) > 0) * 1.0)
 
 
 def _names_an_absent_class(layouts: Mapping[str, Layout], label: str) -> bool:
@@ -111,15 +126,19 @@ def _spread(design: Design, layout: Layout, value: Any) -> dict[str, Any]:
             f"{name}[{key}]": _numbers(name, number, [1])[0] for key, number in zip(keys, value.values(), strict=True)
         }
     if isinstance(layout, Regression):
+        link = layout.grid.spec.link
         coefficients = [label for label, kind in zip(layout.labels, layout.kinds, strict=True) if kind == "coefficient"]
         if coefficients != [f"{name}:Intercept"]:
             raise InputError(
-                f"The formula for {name} has coefficients. Give, on the logit scale: {listing(coefficients)}."
+                f"The formula for {name} has coefficients. Give, on the {link.scale} scale: {listing(coefficients)}."
             )
         number = _numbers(name, value, [1])[0]
-        if not _traced(number) and not 0 < number < 1:
-            raise InputError(f"{name} must lie strictly between 0 and 1, not {number}.")
-        return {coefficients[0]: logit(number)}
+        with np.errstate(all="ignore"):
+            intercept = link.predictor(number)
+        if not _traced(number) and not np.isfinite(intercept):
+            need = "lie strictly between 0 and 1" if link.kind == "probability" else "be above 0"
+            raise InputError(f"{name} must {need}, not {number}.")
+        return {coefficients[0]: intercept}
     if not every:
         return {}
     try:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cmrjax.engine import centring, metric
+from cmrjax.engine import curvature, metric
 from cmrjax.engine.geometry import Geometry
 from cmrjax.engine.kernel import BUFFER, NOWHERE, STATS, TUNING, Request, Run, tuning_at
 
@@ -108,10 +108,10 @@ class Chains:
         if hierarchy is None:
             return
         draws = self.recent.reshape(-1, size).T
-        probe, plain = centring.probe(hierarchy, draws, self.rng), Geometry.identity(size, hierarchy)
+        probe, plain = curvature.probe(hierarchy, draws, self.rng), Geometry.identity(size, hierarchy)
         _, gradients = yield from self._evaluate(plain, probe.points)
         first_time = not self.geometry.centring.any()
-        self.geometry = replace(self.geometry, centring=centring.fitted(hierarchy, draws, probe, gradients))
+        self.geometry = replace(self.geometry, centring=curvature.fitted(hierarchy, draws, probe, gradients))
         if first_time:  # the coordinates have changed too much to keep the metric
             geometry = replace(self.geometry, factor=plain.factor)
             z = geometry.to_z(draws.T)

@@ -22,15 +22,18 @@ class Panels(NamedTuple):
     basis: np.ndarray  # (animal, point); each row sums to 1
 
 
-def panels(values: np.ndarray, count: int) -> Panels:
-    """Panels for `values` (covariate, animal), with `count` points to a covariate. NaN marks a value never used."""
+def panels(values: np.ndarray, count: int, set_aside: bool = True) -> Panels:
+    """Panels for `values` (covariate, animal), with `count` points to a covariate. NaN marks a value never used.
+
+    Unless outlying values are `set_aside`, there is one panel.
+    """
     low, centre, high = np.nanquantile(values, [0.16, 0.5, 0.84], axis=1, keepdims=True)
     scale = np.where(high > low, (high - low) / 2, np.nanstd(values, 1, keepdims=True))
     values = np.where(np.isnan(values), centre, values)
     width = count ** len(values)
 
     distance = (abs(values - centre) / scale).max(0)
-    outlying = np.flatnonzero(distance > _OUTLYING)
+    outlying = np.flatnonzero(set_aside & (distance > _OUTLYING))
     outlying = outlying[np.argsort(-distance[outlying])][: _EXACT_PANELS * width]
     bulk = values.copy()
     bulk[:, outlying] = centre

@@ -5,6 +5,7 @@ An animal's effect is sd * z, with z standard normal, and
     P(history) = integral of P(history | z) * normal(z) dz = sum over nodes k of weights[k] * P(history | nodes[k])
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -19,13 +20,23 @@ _EVEN_WITHIN = 2.0  # the coarse rule's nodes are about evenly spaced this far f
 class Quadrature:
     """Without any random effect of id there are no nodes, and one weight of 1."""
 
-    nodes: dict[str, Array]  # for each parameter with (1 | id)
+    nodes: dict[str, Array]  # (dimension, node), under the name of each parameter with (1 | id)
     weights: Array
 
     @classmethod
     def none(cls) -> "Quadrature":
         """The quadrature that changes nothing."""
         return cls(nodes={}, weights=np.ones(1))
+
+    @classmethod
+    def of(cls, names: Iterable[str], nodes: np.ndarray, weights: np.ndarray) -> "Quadrature":
+        """A rule for these parameters."""
+        return cls(nodes=dict.fromkeys(names, nodes), weights=weights)
+
+    @property
+    def dimensions(self) -> int:
+        """The number of effects that an animal can have."""
+        return max(map(len, self.nodes.values()), default=0)
 
     def __len__(self) -> int:
         return len(self.weights)

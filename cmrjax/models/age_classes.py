@@ -7,7 +7,7 @@ import numpy as np
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study, transients
+from cmrjax.models.base import ByName, Fixed, Priors, Process, StatesFromData, Study, transients
 
 
 class AgeClasses(StatesFromData):
@@ -15,8 +15,17 @@ class AgeClasses(StatesFromData):
 
     _can_close = False
 
-    def __init__(self, phi: str = "~ state", p: str = "~ 1", *, priors: Priors = None, fixed: Fixed = None) -> None:
-        super().__init__({"phi": phi, "p": p}, priors, fixed)
+    def __init__(
+        self,
+        phi: str = "~ state",
+        p: str = "~ 1",
+        *,
+        priors: Priors = None,
+        fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
+    ) -> None:
+        super().__init__({"phi": phi, "p": p}, priors, fixed, links, impute)
 
     def _process(self, study: Study) -> Process:
         classes, axis = study.codes, {"state": study.codes}

@@ -11,15 +11,18 @@ import numpy as np
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError
 from cmrjax.data.factors import in_order, label
-from cmrjax.design.formulas import Formula, parse
+from cmrjax.design.formulas import Formula
 from cmrjax.design.grid import Axis, Spec
+from cmrjax.design.parsing import parse
 from cmrjax.design.priors import check_distributions
 from cmrjax.frames.base import Frame
 from cmrjax.frames.first_capture import FirstCapture
+from cmrjax.models import linking
 from cmrjax.models.descriptions import describe_prior, from_plain, to_plain
 
 Priors = Mapping[str, Any] | None
 Fixed = Mapping[str, float] | None
+ByName = Mapping[str, str] | None
 Build = Callable[[Any], Array]
 
 
@@ -73,10 +76,19 @@ class Model:
     _can_close = True  # nothing need change between two occasions with an interval of 0
     _options: dict[str, Any]
     _formulas: dict[str, Formula]
+    _imputed: dict[str, Formula]  # by covariate
     _priors: dict[str, Any]
     _fixed: dict[str, float]
 
-    def __init__(self, formulas: Mapping[str, Any], priors: Priors, fixed: Fixed, **options: Any) -> None:
+    def __init__(
+        self,
+        formulas: Mapping[str, Any],
+        priors: Priors,
+        fixed: Fixed,
+        links: ByName = None,
+        impute: ByName = None,
+        **options: Any,
+    ) -> None:
         for name, given in (("priors", priors), ("fixed", fixed)):
             if given is not None and not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
                 raise InputError(f"{name} must be a dict whose keys are labels, such as 'p[3]', not {given!r}.")
@@ -84,7 +96,13 @@ class Model:
             if not isinstance(value, numbers.Real):
                 raise InputError(f"The fixed value of {name} must be one number, not {value!r}.")
         check_distributions(priors or {})
+        imputed = _imputation_formulas({} if impute is None else impute, list(formulas))
+        if chosen := linking.checked({} if links is None else links, list(formulas)):
+            options["links"] = chosen
+        if imputed:
+            options["impute"] = {name: formula.text for name, formula in imputed.items()}
         self.__dict__.update(
+            _imputed=imputed,
             _options=dict(formulas) | options,
             _formulas={name: parse(text, name) for name, text in formulas.items()},
             _priors=dict(priors or {}),
@@ -137,9 +155,16 @@ class Model:
         raise NotImplementedError
 
     def _bound_process(self, study: Study) -> Process:
-        """`_process`, with a key that tells which others can share its compiled code."""
+        """`_process` under its links, with a key that tells which others can share its compiled code."""
         kind = (type(self).__module__, type(self).__qualname__)
-        return replace(self._process(study), key=repr((kind, self._compiled_options(), study)))
+        process, links = self._process(study), self._options.get("links", {})
+        parameters = tuple(linking.linked(spec, links.get(spec.name)) for spec in process.parameters)
+        return replace(
+            process,
+            parameters=parameters,
+            transition=linking.in_continuous_time(process.transition, parameters),
+            key=repr((kind, self._compiled_options(), study)),
+        )
 
     def _compiled_options(self) -> dict[str, Any]:
         """The options that shape the compiled code."""
@@ -201,6 +226,15 @@ class StatesFromData(Model):
     def _simulated_codes(self, states: Sequence[str], count: int) -> tuple[str, ...]:
         numbered = tuple(str(k + 1) for k in range(count - len(self._options.get("unobservable", ()))))
         return numbered if set(states) <= set(numbered) else in_order(states)
+
+
+def _imputation_formulas(impute: Any, parameters: list[str]) -> dict[str, Formula]:
+    if not isinstance(impute, Mapping) or not all(isinstance(name, str) for name in impute):
+        raise InputError(f"impute must map covariates to formulas, as in {{'sex': '~ 1'}}, not {impute!r}.")
+    for name in impute:
+        if name in parameters or set(name) & set("[:"):
+            raise InputError(f"impute would give {name!r} labels that can be taken for others. Rename that covariate.")
+    return {name: parse(text, name) for name, text in impute.items()}
 
 
 def one_code(study: Study) -> tuple[str, ...]:

@@ -4,14 +4,23 @@ from collections.abc import Mapping
 
 from cmrjax._arrays import Array
 from cmrjax.likelihoods.matrices import matrix
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study, one_code, transients
+from cmrjax.models.base import ByName, Fixed, Model, Priors, Process, Study, one_code, transients
 
 
 class CJS(Model):
     """Apparent survival `phi` and detection `p` of marked animals."""
 
-    def __init__(self, phi: str = "~ 1", p: str = "~ 1", *, priors: Priors = None, fixed: Fixed = None) -> None:
-        super().__init__({"phi": phi, "p": p}, priors, fixed)
+    def __init__(
+        self,
+        phi: str = "~ 1",
+        p: str = "~ 1",
+        *,
+        priors: Priors = None,
+        fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
+    ) -> None:
+        super().__init__({"phi": phi, "p": p}, priors, fixed, links, impute)
 
     def _process(self, study: Study) -> Process:
         return Process(

@@ -5,7 +5,7 @@ from typing import Any
 from cmrjax._arrays import Array
 from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.likelihoods.matrices import matrix
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study
+from cmrjax.models.base import ByName, Fixed, Model, Priors, Process, Study
 
 _STATES = ("healthy", "infected")
 
@@ -23,8 +23,10 @@ class Disease(Model):
         *,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
-        super().__init__({"phi": phi, "p": p, "psi": psi, "beta": beta, "pi": pi}, priors, fixed)
+        super().__init__({"phi": phi, "p": p, "psi": psi, "beta": beta, "pi": pi}, priors, fixed, links, impute)
 
     def _process(self, study: Study) -> Process:
         def assignment(v: Any) -> Array:

@@ -8,13 +8,12 @@ import numpy as np
 
 from cmrjax._axes import GRID_TIME
 from cmrjax._errors import InputError, unknown, whole
-from cmrjax.design.design import parameter_of
-from cmrjax.design.formulas import Expression, Formula
+from cmrjax.design.formulas import Expression, Formula, parameter_of
 from cmrjax.design.grid import Spec
 from cmrjax.frames.population.frame import Population
 from cmrjax.frames.population.term import CAUGHT, INCLUSION
 from cmrjax.likelihoods.matrices import matrix
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study, one_code
+from cmrjax.models.base import ByName, Fixed, Model, Priors, Process, Study, one_code
 
 _FORMS = ("superpopulation", "occupancy", "multistate")
 
@@ -46,12 +45,14 @@ class JollySeber(Model):
         r: str | None = None,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
         if parameterization not in _FORMS:
             raise unknown("parameterization", parameterization, _FORMS)
         formulas = {"phi": phi, "p": p, "entry": entry} | ({} if r is None else {"r": r})
         augment = None if augment is None else whole("augment", augment, 0)
-        super().__init__(formulas, priors, fixed, parameterization=parameterization, augment=augment)
+        super().__init__(formulas, priors, fixed, links, impute, parameterization=parameterization, augment=augment)
         for name, formula in self._formulas.items():
             if aged := [each for each in formula.variables if each.lower() in ("age", "cohort")]:
                 raise InputError(
@@ -71,7 +72,7 @@ class JollySeber(Model):
     def _process(self, study: Study) -> Process:
         shares = self._options["parameterization"] == "superpopulation"
         groups = tuple(Expression(name, "factor", (Expression(name),)) for name in study.groups)
-        by_group = Formula(text="~ " + (":".join(study.groups) or "1"), terms=(groups,), random=(), components=groups)
+        by_group = Formula(text="~ " + (":".join(study.groups) or "1"), terms=(groups,), components=groups)
         entry = self._entry(by_group)
         frame = Population(entry=entry.name, shares=shares, augmented=self._augmented, augment=self._options["augment"])
         marked = [self._survival("phi"), self._spec("p", at="occasion", detection=True)]
@@ -109,7 +110,7 @@ class JollySeber(Model):
             formula = replace(formula, terms=tuple(sorted(crossed, key=len)), components=(*absent, *formula.components))
         plain = [part.variables[0] for part in formula.components if part.function in ("", "factor", "C")]
         free = "time" in plain and set(plain) <= {"time", *groups} and len(plain) == len(formula.components)
-        free = free and not formula.random and any(len(term) == len(plain) for term in formula.terms)
+        free = free and formula.is_plain and any(len(term) == len(plain) for term in formula.terms)
         name = ("b" if shares else "gamma") if free else "entry"
 
         def known(variables: Any) -> np.ndarray:

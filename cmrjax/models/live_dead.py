@@ -4,7 +4,7 @@ from typing import Any
 
 from cmrjax._arrays import Array
 from cmrjax.likelihoods.matrices import matrix
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study
+from cmrjax.models.base import ByName, Fixed, Model, Priors, Process, Study
 
 
 class LiveDead(Model):
@@ -19,8 +19,10 @@ class LiveDead(Model):
         *,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
-        super().__init__({"s": s, "p": p, "r": r, "fidelity": fidelity}, priors, fixed)
+        super().__init__({"s": s, "p": p, "r": r, "fidelity": fidelity}, priors, fixed, links, impute)
 
     def _process(self, study: Study) -> Process:
         def transition(v: Any) -> Array:

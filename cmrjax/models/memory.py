@@ -7,7 +7,7 @@ import numpy as np
 from cmrjax._arrays import Array
 from cmrjax.data import limits
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study
+from cmrjax.models.base import ByName, Fixed, Priors, Process, StatesFromData, Study
 
 
 class Memory(StatesFromData):
@@ -24,8 +24,10 @@ class Memory(StatesFromData):
         *,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
-        super().__init__({"phi": phi, "p": p, "psi": psi, "pi": pi}, priors, fixed)
+        super().__init__({"phi": phi, "p": p, "psi": psi, "pi": pi}, priors, fixed, links, impute)
 
     def _process(self, study: Study) -> Process:
         sites, count = study.codes, len(study.codes)

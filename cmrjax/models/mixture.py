@@ -6,7 +6,7 @@ from cmrjax._errors import InputError, whole
 from cmrjax.data import limits
 from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study, one_code
+from cmrjax.models.base import ByName, Fixed, Model, Priors, Process, Study, one_code
 
 
 class Mixture(Model):
@@ -21,8 +21,12 @@ class Mixture(Model):
         classes: int = 2,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
-        super().__init__({"phi": phi, "p": p, "pi": pi}, priors, fixed, classes=whole("classes", classes, 2))
+        super().__init__(
+            {"phi": phi, "p": p, "pi": pi}, priors, fixed, links, impute, classes=whole("classes", classes, 2)
+        )
         limits.check("states", classes)
         if not self._differing():
             raise InputError("The classes of a Mixture must differ: add state to the formula for phi or p.")

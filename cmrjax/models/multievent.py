@@ -12,11 +12,11 @@ import numpy as np
 from cmrjax._errors import InputError, listing, unknown
 from cmrjax.data import limits
 from cmrjax.data.factors import label
-from cmrjax.design.formulas import parse
 from cmrjax.design.grid import Spec
+from cmrjax.design.parsing import parse
 from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.likelihoods.matrices import matrix
-from cmrjax.models.base import Build, Fixed, Model, Priors, Process, Study, state_names
+from cmrjax.models.base import Build, ByName, Fixed, Model, Priors, Process, Study, state_names
 from cmrjax.models.symbols import ByState, Node, Symbol, combine, evaluate, frozen, names_in, node_of
 
 _KINDS = ("probability", "survival", "shares", "movement")
@@ -92,6 +92,8 @@ class Multievent(Model):
         assignment: Callable[..., Any] | None = None,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
         names, codes = state_names("states", states), tuple(map(label, events))
         limits.check("states", len(names))
@@ -117,13 +119,16 @@ class Multievent(Model):
         plain = {name: asdict(parameter) for name, parameter in declared.items()}
         options = {"states": names, "events": codes, "parameters": plain, "joint": initial is not None}
         tables = {"transition": move, "observation": see, "first": first}
-        self._setup(options | tables | {"priors": priors, "fixed": fixed})
+        self._setup(options | tables | {"priors": priors, "fixed": fixed, "links": links, "impute": impute})
 
     def _setup(self, options: dict[str, Any]) -> None:
-        priors, fixed = options.pop("priors"), options.pop("fixed")
-        super().__init__({name: own["formula"] for name, own in options["parameters"].items()}, priors, fixed)
+        common = {name: options.pop(name, None) for name in ("priors", "fixed", "links", "impute")}
+        super().__init__({name: own["formula"] for name, own in options["parameters"].items()}, **common)
+        given = {name: self._options[name] for name in common if name in self._options}
         plain = {name: {k: frozen(v) for k, v in own.items()} for name, own in options.pop("parameters").items()}
-        self.__dict__["_options"] = {name: frozen(value) for name, value in options.items()} | {"parameters": plain}
+        self.__dict__["_options"] = (
+            {name: frozen(value) for name, value in options.items()} | {"parameters": plain} | given
+        )
 
     @classmethod
     def _rebuild(cls, options: Mapping[str, Any]) -> Self:
@@ -132,7 +137,8 @@ class Multievent(Model):
         return model
 
     def _shown(self) -> dict[str, Any]:
-        return {name: self._options[name] for name in ("states", "events")} | {"parameters": dict(self.formulas)}
+        shown = {name: self._options[name] for name in ("states", "events")} | {"parameters": dict(self.formulas)}
+        return shown | {name: self._options[name] for name in ("links", "impute") if name in self._options}
 
     def _process(self, study: Study) -> Process:
         states, events, move, see, first = map(

@@ -8,7 +8,7 @@ import numpy as np
 from cmrjax._errors import InputError
 from cmrjax.data import limits
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Model, Priors, Process, StatesFromData, Study, state_names
+from cmrjax.models.base import ByName, Fixed, Model, Priors, Process, StatesFromData, Study, state_names
 
 
 class Multistate(StatesFromData):
@@ -32,12 +32,16 @@ class Multistate(StatesFromData):
         unobservable: Sequence[Any] = (),
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
         named = None if states is None else state_names("states", states)
         hidden = state_names("unobservable", unobservable)
         if named is not None and set(named) <= set(hidden):
             raise InputError("states must name at least one state in which animals can be seen.")
-        super().__init__({"phi": phi, "p": p, "psi": psi}, priors, fixed, states=named, unobservable=hidden)
+        super().__init__(
+            {"phi": phi, "p": p, "psi": psi}, priors, fixed, links, impute, states=named, unobservable=hidden
+        )
 
     def _process(self, study: Study) -> Process:
         hidden = self._options["unobservable"]

@@ -5,7 +5,7 @@ from typing import Any
 from cmrjax._arrays import Array
 from cmrjax._errors import InputError, unknown
 from cmrjax.likelihoods.matrices import matrix
-from cmrjax.models.base import Fixed, Marking, Model, Priors, Process, Study
+from cmrjax.models.base import ByName, Fixed, Marking, Model, Priors, Process, Study
 
 
 class Recovery(Model):
@@ -24,13 +24,15 @@ class Recovery(Model):
         f: str | None = None,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
         if parameterization not in ("seber", "brownie"):
             raise unknown("parameterization", parameterization, ("seber", "brownie"))
         if f is not None and (parameterization == "seber" or r != "~ 1"):
             raise InputError("f takes the place of r in Brownie's form: Recovery(f=..., parameterization='brownie').")
         found = {"r": r} if parameterization == "seber" else {"f": r if f is None else f}
-        super().__init__({"s": s} | found, priors, fixed, parameterization=parameterization)
+        super().__init__({"s": s} | found, priors, fixed, links, impute, parameterization=parameterization)
 
     def _process(self, study: Study) -> Process:
         seber = "r" in self._formulas

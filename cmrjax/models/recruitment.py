@@ -7,7 +7,7 @@ import numpy as np
 from cmrjax._arrays import Array
 from cmrjax._errors import whole
 from cmrjax.likelihoods.matrices import constant, matrix
-from cmrjax.models.base import Fixed, Marking, Model, Priors, Process, Study
+from cmrjax.models.base import ByName, Fixed, Marking, Model, Priors, Process, Study
 
 _STATES = ("juvenile", "nonbreeder", "breeder")
 
@@ -29,9 +29,11 @@ class Recruitment(Model):
         breeds_by: int = 3,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
         formulas = {"phi": phi, "alpha": alpha, "p": p}
-        super().__init__(formulas, priors, fixed, breeds_by=whole("breeds_by", breeds_by, 1))
+        super().__init__(formulas, priors, fixed, links, impute, breeds_by=whole("breeds_by", breeds_by, 1))
 
     def _process(self, study: Study) -> Process:
         breeds_by = self._options["breeds_by"]

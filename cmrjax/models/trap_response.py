@@ -4,7 +4,7 @@ from typing import Any
 
 from cmrjax._arrays import Array
 from cmrjax.likelihoods.matrices import matrix
-from cmrjax.models.base import Fixed, Model, Priors, Process, Study, one_code
+from cmrjax.models.base import ByName, Fixed, Model, Priors, Process, Study, one_code
 
 _STATES = ("seen", "unseen")
 
@@ -12,8 +12,17 @@ _STATES = ("seen", "unseen")
 class TrapResponse(Model):
     """Detection depends on whether the animal was seen at the occasion before: `p[seen]`, `p[unseen]`."""
 
-    def __init__(self, phi: str = "~ 1", p: str = "~ trap", *, priors: Priors = None, fixed: Fixed = None) -> None:
-        super().__init__({"phi": phi, "p": p}, priors, fixed)
+    def __init__(
+        self,
+        phi: str = "~ 1",
+        p: str = "~ trap",
+        *,
+        priors: Priors = None,
+        fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
+    ) -> None:
+        super().__init__({"phi": phi, "p": p}, priors, fixed, links, impute)
 
     def _process(self, study: Study) -> Process:
         def transition(v: Any) -> Array:

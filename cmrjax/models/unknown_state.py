@@ -9,7 +9,7 @@ from cmrjax._arrays import Array
 from cmrjax._errors import InputError
 from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.likelihoods.matrices import constant
-from cmrjax.models.base import Fixed, Priors, Process, StatesFromData, Study, state_names
+from cmrjax.models.base import ByName, Fixed, Priors, Process, StatesFromData, Study, state_names
 
 
 class UnknownState(StatesFromData):
@@ -29,13 +29,20 @@ class UnknownState(StatesFromData):
         *,
         priors: Priors = None,
         fixed: Fixed = None,
+        links: ByName = None,
+        impute: ByName = None,
     ) -> None:
         if len(codes := state_names("unknown", unknown)) != 1:
             raise InputError(f"unknown must be the one code that stands for an unknown state, not {unknown!r}.")
         formulas = {"phi": phi, "p": p, "psi": psi, "delta": delta, "pi": pi}
         options = {"unknown": codes[0]} | ({"psi": None} if psi is None else {})
         super().__init__(
-            {name: text for name, text in formulas.items() if name not in options}, priors, fixed, **options
+            {name: text for name, text in formulas.items() if name not in options},
+            priors,
+            fixed,
+            links,
+            impute,
+            **options,
         )
 
     def _shown(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import numpy as np
 from cmrjax._errors import InputError, unknown
 from cmrjax.checks import overlap
 from cmrjax.checks.predictive import Distances
-from cmrjax.design.design import parameter_of
+from cmrjax.design.formulas import parameter_of
 from cmrjax.output.figures import COLOURS, Plot, literal, panels
 from cmrjax.summaries.posterior import Posterior
 
@@ -14,10 +14,10 @@ MOST_PANELS = 24
 
 def labels_of(posterior: Posterior, name: str) -> list[str]:
     """A parameter's labels, or the one label named."""
-    found = [label for label in posterior.labelled if name in (label, parameter_of(label))]
+    found = [label for label in posterior.shown if name in (label, parameter_of(label))]
     if not found:
         raise unknown(
-            "parameter or label", name, dict.fromkeys([*map(parameter_of, posterior.labelled), *posterior.labelled])
+            "parameter or label", name, dict.fromkeys([*map(parameter_of, posterior.shown), *posterior.shown])
         )
     return found
 

@@ -13,6 +13,7 @@ import numpy as np
 from cmrjax.binding.problem import Problem
 from cmrjax.data.marray import MArray
 from cmrjax.design.regression import Regression, simplex_variables
+from cmrjax.summaries.findings import Estimates
 from cmrjax.summaries.posterior import Posterior
 
 Levels = tuple[str, ...]
@@ -57,6 +58,17 @@ def for_arviz(posterior: Posterior) -> Any:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces version 1 on import
         import arviz
     return arviz.InferenceData(**{name: group.to_dataset() for name, group in data.children.items()})
+
+
+def cells(found: Estimates, name: str, shape: tuple[int, int]) -> Any:
+    """A parameter's draws as a DataArray (chain, draw, cell)."""
+    import xarray as xr
+
+    draws, dims = found.columns().T.reshape(*shape, -1), ("chain", "draw", "cell")
+    coords: dict[str, Any] = {dim: np.arange(size) for dim, size in zip(dims, draws.shape, strict=True)}
+    for variable, values in found.cells.items():
+        coords[f"{variable}_" if variable in dims else str(variable)] = ("cell", values.to_numpy())
+    return xr.DataArray(draws, coords, dims, name=name, attrs={"random": found.levels} if found.levels else {})
 
 
 def suffix(sets: int, number: int) -> str:

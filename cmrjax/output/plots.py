@@ -22,7 +22,8 @@ _MOST_SERIES = 24  # that a legend can tell apart
 
 def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plot:
     """Estimates against `x`, with a series for each combination of the other variables."""
-    cells = findings.estimates(name, None).cells
+    found = findings.estimates(name, None)
+    cells = found.cells
     variables, individual = list(cells), findings.problem.pool.units.covariates
     if x is not None and x not in variables:
         raise unknown("variable", x, variables, f" of {name}")
@@ -30,7 +31,7 @@ def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plo
     is_movement = {"state", "to"} <= set(variables) and "to" not in individual
     if x is None and is_movement and not numeric and not set(variables) & set(_ORDERED):
         others = [each for each in variables if each not in ("state", "to")]
-        return _matrices(_table(findings, name, None, level), name, others, level)
+        return _matrices(_table(findings, name, None, level), _title(name, found.kind), others, level)
 
     x = x or _default_axis(cells, numeric)
     at, held = None, [each for each in numeric if each != x and each in individual]
@@ -49,9 +50,11 @@ def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plo
     for own, (title, rows) in zip(axes, groups, strict=True):
         handles = _series(own, rows, x, others, x in numeric)
         own.set(xlabel=literal(x or ""), title=literal(f"From {title}" if facet else ""))
-    axes[0].set_ylabel(literal(f"{_TITLES[name]} ({name})" if name in _TITLES else name))
-    counted = name in findings.problem.frame.counts
-    axes[0].set_ylim(*((0, None) if counted or table[[_MIDDLE, _UPPER]].max(axis=None) < 0.3 else (-0.02, 1.02)))
+    axes[0].set_ylabel(literal(_title(name, found.kind)))
+    if found.kind == "probability" and table[[_MIDDLE, _UPPER]].max(axis=None) >= 0.3:
+        axes[0].set_ylim(-0.02, 1.02)
+    elif found.kind != "number":
+        axes[0].set_ylim(0, None)
 
     notes = [f"At the mean {', '.join(held)}"] if held and at is not None else []
     names = [literal(title) for title, _ in _split(rows, others)]
@@ -64,6 +67,11 @@ def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plo
         notes.append("Grey crosses are confounded: do not report them")
     _add_notes(figure, notes)
     return figure
+
+
+def _title(name: str, kind: str) -> str:
+    title = f"{_TITLES[name]} ({name})" if name in _TITLES else name
+    return f"{title}, per unit of time" if kind == "rate" else title
 
 
 def _add_notes(figure: Plot, notes: list[str]) -> None:
@@ -123,8 +131,8 @@ def _series(axes: Any, table: pd.DataFrame, x: str | None, others: list[str], co
     return handles
 
 
-def _matrices(table: pd.DataFrame, name: str, others: list[str], level: float) -> Plot:
-    groups, states = _split(table, others)[:_MOST_PANELS], list(dict.fromkeys(table["to"]))
+def _matrices(table: pd.DataFrame, heading: str, others: list[str], level: float) -> Plot:
+    groups, states = _split(table, others)[:_MOST_PANELS], list(dict.fromkeys([*table["state"], *table["to"]]))
     side = min(1.0 + 0.95 * len(states), 8)
     figure, axes = panels(len(groups), 3, (max(side, 3.6), max(side, 3.6)))
     for own, (title, rows) in zip(axes, groups, strict=True):
@@ -151,5 +159,5 @@ def _matrices(table: pd.DataFrame, name: str, others: list[str], level: float) -
     _add_notes(figure, ["Those marked ? are confounded: do not report them"] if table[_CONFOUNDED].any() else [])
     if len(states) > 8:
         figure.colorbar(image, ax=axes)
-    figure.suptitle(literal(f"{_TITLES.get(name, name)} ({name}), with {level:.0%} intervals"), fontsize=11)
+    figure.suptitle(literal(f"{heading}, with {level:.0%} intervals"), fontsize=11)
     return figure

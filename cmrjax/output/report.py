@@ -13,7 +13,7 @@ from cmrjax._files import PathLike, check_writable, write_text
 from cmrjax._progress import Progress
 from cmrjax.checks import overlap, predictive
 from cmrjax.checks.goodness import goodness_of_fit
-from cmrjax.design.design import parameter_of
+from cmrjax.design.formulas import parameter_of
 from cmrjax.design.layout import Layout
 from cmrjax.design.priors import LARGEST_SD, SLOPE_SD
 from cmrjax.design.saturated import Rows
@@ -76,7 +76,7 @@ def _figures(
 def _predictive_check(posterior: Posterior, progress: bool | None) -> tuple[str, str] | None:
     """Its sentence and its image, unless the study is too large for it."""
     try:
-        found = predictive.check(posterior.route.problem, posterior.thinned(500), np.random.default_rng(0), progress)
+        found = predictive.check(posterior.route, posterior.thinned(500), np.random.default_rng(0), progress)
     except InputError:
         return None
     return repr(found), _image(draw_plots.predictive(found))
@@ -96,19 +96,30 @@ def _goodness(posterior: Posterior) -> dict[str, Any] | None:
 def _priors(layout: Layout, model: Model) -> list[str]:
     """A parameter's priors and fixed values, the user's first."""
     kinds = dict(zip(layout.labels, layout.kinds, strict=True))
-    lines = [
-        f"{name} ~ {describe_prior(own)}" for name, own in model.priors.items() if parameter_of(name) == layout.name
-    ]
-    lines += [f"{name} fixed at {value:g}" for name, value in model.fixed.items() if parameter_of(name) == layout.name]
+
+    def is_own(name: str) -> bool:
+        """A correlation between parameters is listed with the one that holds it."""
+        return parameter_of(name) in {layout.name, *map(parameter_of, layout.labels)}
+
+    lines = [f"{name} ~ {describe_prior(own)}" for name, own in model.priors.items() if is_own(name)]
+    lines += [f"{name} fixed at {value:g}" for name, value in model.fixed.items() if is_own(name)]
     left = {name: kind for name, kind in kinds.items() if name not in model.priors and name not in model.fixed}
+    spec = layout.grid.spec
+    of_cells = "Dirichlet(1) on each row" if isinstance(layout, Rows) else "Uniform(0, 1)"
+    chance = f"the probability that the intercept gives under the {spec.link.name} link"
     defaults = {
-        "probability": "Dirichlet(1) on each row" if isinstance(layout, Rows) else "Uniform(0, 1)",
-        "intercept": "Uniform(0, 1) on the inverse logit of the intercept, at the covariates' means",
+        "probability": of_cells,
+        "rate": "Exponential(1) on each rate",
+        "intercept": f"Uniform(0, 1) on {chance}, at the covariates' means",
         "coefficient": f"Normal(0, {SLOPE_SD:g}) on contrasts and standardised slopes",
+        "indicator": "a chance of 1/2 that each selected term is in the model",
         "sd": f"Uniform(0, {LARGEST_SD:g}) on standard deviations",
+        "correlation": "LKJ(1) on correlation matrices, and Uniform(-1, 1) on autocorrelations",
     }
+    if spec.response:
+        defaults["intercept"] = f"Normal(0, {SLOPE_SD:g}) on the mean, with {spec.name} standardised"
     present = {"intercept" if name.endswith(":Intercept") else kind for name, kind in left.items()}
-    present -= {"probability", "intercept"} if layout.name in model.priors else set()
+    present -= {"probability", "rate", "intercept"} if layout.name in model.priors else set()
     return lines + [("otherwise " if lines else "") + words for kind, words in defaults.items() if kind in present]
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cmrjax._errors import unknown
+from cmrjax._errors import unknown, whole
 from cmrjax._files import PathLike
 from cmrjax._threads import one_blas_thread
 from cmrjax.checks import overlap, predictive, states
@@ -18,6 +18,7 @@ from cmrjax.results.result import Result
 from cmrjax.summaries.posterior import Posterior
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.figure import Figure
 
 _KINDS = ("estimates", "trace", "prior")
@@ -71,6 +72,14 @@ class Fit(Result[Posterior]):
         """One row per label: its mean, sd, equal-tailed interval, effective sample sizes and R-hat."""
         return self._findings.summary(level)
 
+    def predict(self, parameter: str, at: Any = None, *, random: Any = "known", seed: int = 0) -> "xarray.DataArray":
+        """The draws behind `estimates`, as (chain, draw, cell), with each cell's variables as coordinates.
+
+        With ``random='new'`` and one `seed`, all the parameters meet the same new level.
+        """
+        found = self._findings.estimates(parameter, at, random, whole("seed", seed, 0))
+        return inference_data.cells(found, parameter, self._findings.shape)
+
     @one_blas_thread()
     def states(self, *, draws: int | None = None, progress: bool | None = None) -> pd.DataFrame:
         """The probability of each state (columns) for each animal and occasion (rows), given its whole history.
@@ -86,7 +95,7 @@ class Fit(Result[Posterior]):
     ) -> PredictiveCheck:
         """Compare the m-array with m-arrays replicated from the posterior, by the Freeman-Tukey distance."""
         values, rng = self._findings.thinned(draws), np.random.default_rng(seed)
-        found = predictive.check(self._findings.route.problem, values, rng, progress)
+        found = predictive.check(self._findings.route, values, rng, progress)
         return PredictiveCheck(observed=found.observed, replicated=found.replicated)
 
     def identifiability(self) -> pd.DataFrame:

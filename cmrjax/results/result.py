@@ -4,10 +4,13 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
+from cmrjax._threads import one_blas_thread
+from cmrjax.checks import imputed
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.models.base import Model
 from cmrjax.output import text
+from cmrjax.summaries.deriving import Functions
 from cmrjax.summaries.findings import Findings
 
 if TYPE_CHECKING:
@@ -33,7 +36,7 @@ class Result(Generic[Found]):
         sets = self._findings.sets
         return sets[0] if len(sets) == 1 else list(sets)
 
-    def estimates(self, parameter: str, at: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def estimates(self, parameter: str, at: Any = None, *, level: float = 0.95, random: Any = "known") -> pd.DataFrame:
         """A parameter's probabilities, with the variables that they depend on as columns.
 
         Parameters
@@ -46,16 +49,36 @@ class Result(Generic[Found]):
             Individual covariates that are left out are held at their mean.
         level : float
             The probability in the interval.
+        random : {'known', 'average', 'new'} or mapping
+            Which level of the random effects: each that the data hold, the one whose effect is 0, or a fresh draw.
+            A mapping chooses by grouping, as in ``{'time': 'new'}``. No animal's own effect is known, so under
+            'known' it is the average one's.
 
         Notes
         -----
         If the design cannot estimate some rows, a column `confounded` marks them. A variable with the name of a
         statistic, such as `mean`, gets an underscore after it.
         """
-        found = self._findings.estimates(parameter, at)
+        found = self._findings.estimates(parameter, at, random)
         statistics = found.statistics(level)
         clashes = {name: f"{name}_" for name in found.cells if name in statistics}
-        return pd.concat([found.cells.rename(columns=clashes), statistics], axis=1)
+        table = pd.concat([found.cells.rename(columns=clashes), statistics], axis=1)
+        if found.levels:
+            table.attrs["random"] = found.levels
+        return table
+
+    def derive(self, functions: Functions, *, level: float = 0.95) -> pd.DataFrame:
+        """Rows like `summary`'s for functions of the results, as in ``{'years': lambda v: -1 / np.log(v['phi'])}``.
+
+        A function is given one draw at a time: a label's value under that label, and under a parameter's name an array
+        of its cells, in the order of `estimates`. It may return an array. For `mle` this is the delta method.
+        """
+        return self._findings.derive(functions, level)
+
+    @one_blas_thread()
+    def imputed(self, covariate: str, *, level: float = 0.95) -> pd.DataFrame:
+        """Each missing value of a covariate in `impute`: the chance of each level, or a mean, sd and interval."""
+        return imputed.table(self._findings, covariate, level)
 
     def plot(self, parameter: str, *, x: str | None = None, level: float = 0.95) -> "Figure":
         """A parameter's estimates and intervals against `x`: by default its time, age, covariate or state."""

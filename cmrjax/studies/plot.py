@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import InputError, unknown
-from cmrjax.design.design import parameter_of
+from cmrjax.design.formulas import parameter_of
 from cmrjax.output.figures import Plot, literal, panels, style
 
 _MEASURES = {"bias": ("Bias", 0.0), "rmse": ("RMSE", None), "coverage": ("Coverage of the 95% interval", 0.95)}

@@ -9,7 +9,7 @@ import numpy as np
 from cmrjax._errors import InputError, unknown
 from cmrjax.data import limits
 from cmrjax.data.factors import label
-from cmrjax.design.design import parameter_of
+from cmrjax.design.formulas import parameter_of
 from cmrjax.models.base import Model
 
 STATE_VARIABLES = ("state", "to", "previous")

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from cmrjax._arrays import logit, sigmoid
 from cmrjax._errors import InputError
 from cmrjax._threads import one_blas_thread
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import Route, first_route
-from cmrjax.design.design import parameter_of
+from cmrjax.design.formulas import parameter_of
+from cmrjax.design.links import Logit
 from cmrjax.engine import compiler, devices, diagnostics, drivers
 from cmrjax.engine.chains import Settings
 from cmrjax.engine.schedule import Draws
@@ -74,7 +74,8 @@ def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading
                 if not problem.design.size:
                     raise InputError("The model has nothing to estimate from these data.")
                 route = first_route(problem)
-                waiting[compiler.signature(route.density)].append((record, name, route, truth))
+                comparable = _on_one_scale(truth, plan.models[TRUE_MODEL], model)
+                waiting[compiler.signature(route.density)].append((record, name, route, comparable))
             except InputError as error:
                 record["fits"][name] = _failure(error)
     for fits in waiting.values():
@@ -97,13 +98,14 @@ def _failure(error: Exception) -> Record:
 
 
 def _summary(found: Sampled, truth: Mapping[str, float]) -> Record:
-    labels, diverging = list(found.labelled), found.draws.stats["diverging"]
-    draws = np.array(list(found.labelled.values()))
+    design, diverging = found.problem.design, found.draws.stats["diverging"]
+    labels = list(design.shown(found.labelled))
+    draws = np.array([found.labelled[label] for label in labels])
     table = diagnostics.describe(draws, 0.95) | diagnostics.convergence(
         draws.reshape(-1, *diverging.shape), tails=False
     )
-    table["truth"] = np.array([_truth_of(name, truth, found.problem.frame.counts) for name in labels])
-    own = np.isin(labels, found.problem.design.labels) & ~np.isin(labels, list(found.problem.design.constants))
+    table["truth"] = np.array([_truth_of(name, truth, found.problem) for name in labels])
+    own = np.isin(labels, design.must_vary())
     faults = {
         f"R-hat above {R_HAT}": not (table["r_hat"][own] <= R_HAT).all(),
         f"ESS below {ESS}": (table["ess_bulk"][own] < ESS).any(),
@@ -115,17 +117,30 @@ def _summary(found: Sampled, truth: Mapping[str, float]) -> Record:
     return {"status": "unconverged" if message else "ok", "message": message, "labels": labels, "values": values}
 
 
-def _truth_of(label: str, truth: Mapping[str, float], counts: Sequence[str]) -> float:
+def _truth_of(label: str, truth: Mapping[str, float], problem: Problem) -> float:
     """A label's true value. A constant truth also serves a model that splits it, or writes it as an intercept."""
-    name = parameter_of(label)
+    name, design = parameter_of(label), problem.design
     if label in truth:
         return truth[label]
-    if name in truth and name not in counts:
+    if name in problem.frame.counts or design.kind_of(label) == "correlation":
+        return np.nan
+    link = design.layout(name).grid.spec.link if name in design.transform.names else Logit()
+    if name in truth:
         if label == f"{name}:Intercept":
             with np.errstate(divide="ignore"):
-                return float(logit(truth[name]))
+                return float(link.predictor(np.array(truth[name])))
         return 0.0 if label.startswith(f"{name}:") else truth[name]
     fixed_part = [
         other for other in truth if parameter_of(other) == name and not other.startswith((f"{name}:sd(", f"{name}:re("))
     ]
-    return float(sigmoid(truth[fixed_part[0]])) if label == name and fixed_part == [f"{name}:Intercept"] else np.nan
+    if label == name and fixed_part == [f"{name}:Intercept"]:
+        return float(link.value(np.array(truth[fixed_part[0]])))
+    return np.nan
+
+
+def _on_one_scale(truth: Mapping[str, float], source: Model, fitted: Model) -> dict[str, float]:
+    """The truth without the coefficients of parameters that the two models give different links."""
+    links = [model._options.get("links", {}) for model in (source, fitted)]
+    differing = {name for own in links for name in own if links[0].get(name) != links[1].get(name)}
+    in_both = {label for label in truth if ":" not in label and parameter_of(label) != "psi"}
+    return {label: value for label, value in truth.items() if parameter_of(label) not in differing or label in in_both}

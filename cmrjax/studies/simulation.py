@@ -22,6 +22,7 @@ from cmrjax.likelihoods.matrices import Matrices
 from cmrjax.likelihoods.sampling import Animals, follow
 from cmrjax.models.base import Model, Process, StatesFromData, Study
 from cmrjax.studies import releases as designs
+from cmrjax.studies.incomplete import Incomplete
 
 
 def simulate(
@@ -33,6 +34,7 @@ def simulate(
     superpopulation: Any = None,
     groups: Mapping[str, Any] | None = None,
     covariates: Any = None,
+    missing: Mapping[str, float] | None = None,
     time_covariates: Any = None,
     times: Any = None,
     intervals: Any = None,
@@ -58,12 +60,16 @@ def simulate(
     covariates : mapping, optional
         For each: a value per animal (or per animal and occasion), a NumPyro distribution, or
         ``{'mean': 90, 'sd': 3}`` for normal values. Animals are in order of state, group, then occasion.
+        One in the model's `impute` is drawn from its formula where it is left out or NaN. Under '~ previous', give its
+        value at first capture; the data then hold it at captures only.
+    missing : mapping, optional
+        The share of a covariate's values to lose at random, as in ``{'mass': 0.3}``.
     time_covariates, times, intervals, initial_age
         As for `Histories`.
     seed : int, optional
     """
     design = {"time_covariates": time_covariates, "times": times, "intervals": intervals, "initial_age": initial_age}
-    simulator = Simulator(model, values, occasions, releases, superpopulation, groups, covariates, **design)
+    simulator = Simulator(model, values, occasions, releases, superpopulation, groups, covariates, missing, **design)
     return simulator.run(np.random.default_rng(checked_seed(seed)))[0]
 
 
@@ -79,13 +85,16 @@ class Simulator:
         superpopulation: Any = None,
         groups: Any = None,
         covariates: Any = None,
+        missing: Any = None,
         **options: Any,
     ) -> None:
         check_model(model)
         if not hasattr(values, "items") or not (covariates is None or hasattr(covariates, "items")):
             raise InputError("values and covariates must be mappings, as in {'phi': 0.7, 'p': 0.5}.")
         limits.check("occasions", whole("occasions", occasions, 2))
-        self.model, self.values = model._for_simulation(values)
+        model, self.values = model._for_simulation(values)
+        self.incomplete = Incomplete(model, self.values, missing)
+        self.model = self.incomplete.model
         self.options, self.covariates = options, {} if covariates is None else dict(covariates.items())
         animals = {"releases": releases, "superpopulation": superpopulation}
         given = {name: number for name, number in animals.items() if number is not None}
@@ -94,7 +103,7 @@ class Simulator:
         if list(given) != [argument]:
             raise InputError(f"{type(model).__name__} needs {argument}=, and only that.")
         self._lay_out(process, given[argument], occasions, groups)
-        self._random = any(map(_is_random, self.covariates.values()))
+        self._random = any(map(_is_random, self.covariates.values())) or bool(self.incomplete.names)
         self.problem = self._bind(np.random.default_rng(0))
         self.values = process.frame.values_to_simulate(self.problem, self.values)
         self._matrices(self.problem, np.random.default_rng(0))
@@ -116,10 +125,12 @@ class Simulator:
         truth = problem.frame.truth(problem, values, unit, arrived.alive)
 
         template = pool.sets[0]
-        parsed = Parsed(Events(lives.events, problem.process.codes), covariates=template._covariates.iloc[caught])
+        given = {name: each for name, each in self.covariates.items() if not _is_random(each)}
+        recorded = self.incomplete.recorded(problem, values, given, caught, lives.events > 0, rng)
+        parsed = Parsed(Events(lives.events, problem.process.codes), covariates=recorded)
         data = Histories(parsed, intervals=template.intervals, initial_age=template.initial_age)
         data._occasions = template._occasions
-        return data, {label: float(value[0]) for label, value in truth.items()}
+        return data, {label: float(value[0]) for label, value in problem.design.shown(truth).items()}
 
     def _lay_out(self, process: Process, given: Any, occasions: int, groups: Mapping[str, tuple[str, ...]]) -> None:
         """Give each animal its first capture, the states and events `allowed` then, and its groups."""
@@ -143,7 +154,12 @@ class Simulator:
         model, count = self.model, designs.count_states(self.model, self.values)
         states = designs.named_levels(model, self.values, designs.STATE_VARIABLES)
         process = model._process(Study(model._simulated_codes(states, count)))
-        known = {*DESIGN_VARIABLES, *self.covariates, *dict(self.options.get("time_covariates") or {})}
+        known = {
+            *DESIGN_VARIABLES,
+            *self.covariates,
+            *self.incomplete.names,
+            *dict(self.options.get("time_covariates") or {}),
+        }
         known |= {name for spec in process.parameters for name in axis_variables(spec)}
         unnamed = list(
             dict.fromkeys(name for f in model._formulas.values() for name in f.variables if name not in known)
@@ -159,9 +175,12 @@ class Simulator:
 
     def _bind(self, rng: np.random.Generator) -> Problem:
         covariates = {name: _drawn(each, len(self.first), rng) for name, each in self.covariates.items()}
-        return Problem(
-            self.model, Histories(Parsed(self.template), covariates=covariates, **self.options), template=True
-        )
+        occasions = self.template.array.shape[1]
+        return self._bound_to(self.incomplete.completed(covariates, self.first, occasions, self._bound_to, rng))
+
+    def _bound_to(self, covariates: dict[str, Any]) -> Problem:
+        template = Histories(Parsed(self.template), covariates=covariates, **self.options)
+        return Problem(self.model, template, template=True)
 
     def _matrices(self, problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, Matrices]:
         values = problem.values_of(self.values, rng)

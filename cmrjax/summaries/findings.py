@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import fraction, listing, unknown
+from cmrjax.binding.levels import KNOWN
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.query import Query
 from cmrjax.binding.redundancy import Redundancy, find_redundancy
+from cmrjax.binding.routes import Inspector, Route
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
-from cmrjax.design.design import parameter_of
+from cmrjax.design.formulas import parameter_of
 from cmrjax.frames.base import Labelled
 from cmrjax.models.base import Model
+from cmrjax.summaries import deriving
 
 
 class Estimates(NamedTuple):
@@ -25,12 +28,15 @@ class Estimates(NamedTuple):
 
     cells: pd.DataFrame  # the variables of each
     statistics: Callable[[float], pd.DataFrame]  # given the level of the intervals
+    columns: Callable[[], np.ndarray]  # (cell, column)
+    kind: str  # 'probability', 'rate', 'number' or 'count'
+    levels: str = ""  # of the random effects, in words
 
 
 class Findings(ABC):
     """Each label has a row of columns: posterior draws, or the points from which the delta method works."""
 
-    _REBUILT: tuple[str, ...] = ("problem",)  # these hold functions, so they are left out of a pickle
+    _REBUILT = ("problem", "route")  # these hold functions, so they are left out of a pickle
 
     def __init__(
         self, model: Model, sets: Sequence[Histories | MArray], labelled: Labelled, problem: Problem | None
@@ -45,9 +51,19 @@ class Findings(ABC):
         return self._bind()
 
     @cached_property
+    def route(self) -> Route:
+        """The coarsest route that is accurate over the columns."""
+        return Inspector(self.problem).adequate(Route(self.problem), self.values)
+
+    @cached_property
     def redundancy(self) -> Redundancy:
         """What the design cannot estimate."""
         return find_redundancy(self.problem)
+
+    @property
+    def shown(self) -> Labelled:
+        """The labels that results list."""
+        return self.problem.design.shown(self.labelled)
 
     @property
     @abstractmethod
@@ -55,8 +71,16 @@ class Findings(ABC):
         """The design's own labels, (label, column)."""
 
     @abstractmethod
+    def thinned(self, draws: int | None) -> np.ndarray:
+        """`values` at no more than so many draws, evenly spaced; or at the maximum alone."""
+
+    @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per label."""
+
+    @abstractmethod
+    def rows(self, labelled: Labelled, level: float) -> pd.DataFrame:
+        """Rows like those of `summary`, for other quantities."""
 
     @abstractmethod
     def heading(self) -> str:
@@ -82,19 +106,50 @@ class Findings(ABC):
             for text in layout.evaluator.scalings()
         ]
 
-    def estimates(self, parameter: str, at: Any) -> Estimates:
+    def estimates(self, parameter: str, at: Any, random: Any = KNOWN, seed: int = 0) -> Estimates:
         """A parameter, a quantity that the frame reports, or one that the model derives."""
         problem, derived = self.problem, self.problem.derived(self.labelled)
         if parameter in derived:
-            return Estimates(pd.DataFrame(index=[0]), partial(self._of_derived, parameter, derived[parameter]))
+            return Estimates(
+                cells=pd.DataFrame(index=[0]),
+                statistics=partial(self._of_derived, parameter, derived[parameter]),
+                columns=lambda: derived[parameter][None],
+                kind="probability",
+            )
         if parameter not in self._parameters():
             raise unknown("parameter", parameter, [*self._parameters(), *derived])
         if parameter in problem.frame.reported and at is None:
             cells = problem.frame.cells(problem, parameter)
             labels = [label for label in cells if label in self.labelled]
-            return Estimates(pd.DataFrame([cells[label] for label in labels]), partial(self._of_labels, labels))
-        query = Query(problem, parameter, at)
-        return Estimates(query.frame, partial(self._of_query, query))
+            return Estimates(
+                cells=pd.DataFrame([cells[label] for label in labels]),
+                statistics=partial(self._of_labels, labels),
+                columns=lambda: np.array([self.labelled[label] for label in labels]),
+                kind="count" if parameter in problem.frame.counts else "probability",
+            )
+        query = Query(problem, parameter, at, random, seed)
+        return Estimates(
+            cells=query.frame,
+            statistics=partial(self._of_query, query),
+            columns=lambda: np.concatenate(list(query.evaluate(self.values))),
+            kind=query.layout.grid.spec.link.kind,
+            levels=query.levels.describe(),
+        )
+
+    def names(self) -> list[str]:
+        """What `columns_of` knows."""
+        return list(dict.fromkeys([*self.shown, *self._parameters(), *self.problem.derived(self.labelled)]))
+
+    def columns_of(self, name: str) -> np.ndarray:
+        """A label as (column,), or a parameter as (column, cell)."""
+        if name not in self.names():
+            raise unknown("label or parameter", name, self.names())
+        labelled = self.labelled | self.problem.derived(self.labelled)
+        return labelled[name] if name in labelled else self.estimates(name, None).columns().T
+
+    def derive(self, functions: deriving.Functions, level: float) -> pd.DataFrame:
+        """Rows for a user's functions of the labels and parameters."""
+        return self.rows(deriving.derive(functions, self.names(), self.columns_of, self.values.shape[1]), level)
 
     def are_confounded(self, labels: Sequence[str]) -> np.ndarray:
         """For each label, whether the design cannot estimate it."""
@@ -109,7 +164,10 @@ class Findings(ABC):
 
     def _of_query(self, query: Query, level: float) -> pd.DataFrame:
         level = fraction("level", level)
-        parts = [self._describe(block, ["probability"] * len(block), level) for block in query.evaluate(self.values)]
+        parts = [
+            self._describe(block, [query.layout.grid.spec.link.kind] * len(block), level)
+            for block in query.evaluate(self.values)
+        ]
         statistics, redundancy = pd.concat(parts, ignore_index=True), self.redundancy
         if not redundancy.groups:
             return statistics
@@ -126,12 +184,16 @@ class Findings(ABC):
     def _kind(self, label: str) -> str:
         """A count is like a standard deviation, in that it is only known to be positive."""
         is_count = parameter_of(label) in self.problem.frame.counts
-        return self.problem.design.kinds.get(label, "sd" if is_count else "probability")
+        return "sd" if is_count else self.problem.design.kind_of(label)
 
     def _parameters(self) -> list[str]:
         used = [name for name, places in self.problem.design.reach.items() if places.any()]
         shown = [name for name in used if name not in self.problem.frame.internal]
         return list(dict.fromkeys([*shown, *map(parameter_of, self.labelled)]))
+
+    def _of_missing(self, values: np.ndarray) -> list[str]:
+        """Doubts about how missing numbers were integrated out."""
+        return [] if self.problem.imputation is None else self.problem.imputation.doubts(values)
 
     def _confounding(self) -> list[str]:
         """A sentence on the labels that cannot be told apart, if there are any."""

@@ -1,18 +1,21 @@
 """A maximum of the likelihood, with standard errors by the delta method."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cmrjax._arrays import logit, sigmoid
-from cmrjax._errors import fraction
+from cmrjax._errors import InputError, fraction
+from cmrjax.binding.levels import KNOWN, NEW
 from cmrjax.binding.problem import Problem
-from cmrjax.design.design import parameter_of
+from cmrjax.design.formulas import parameter_of
 from cmrjax.engine.optimise import Optimum
+from cmrjax.frames.base import Labelled
 from cmrjax.models.base import Model
-from cmrjax.summaries.findings import Findings
+from cmrjax.summaries.findings import Estimates, Findings
 
 _STEP = 1e-4
 _FLAT = 1e-3  # a direction with less information than this has a standard error above 30 on the logit scale
@@ -32,6 +35,9 @@ class Maximum(Findings):
     @property
     def values(self) -> np.ndarray:
         return self._values
+
+    def thinned(self, draws: int | None) -> np.ndarray:
+        return self._values[:, :1]
 
     @property
     def aicc(self) -> float:
@@ -56,6 +62,15 @@ class Maximum(Findings):
         table.loc[self.are_confounded(labels), "se":] = np.nan
         return table.set_axis(pd.Index(labels, name="label"))
 
+    def rows(self, labelled: Labelled, level: float) -> pd.DataFrame:
+        table = self._describe(np.array(list(labelled.values())), ["number"] * len(labelled), fraction("level", level))
+        return table.set_axis(pd.Index(list(labelled), name="label"))
+
+    def estimates(self, parameter: str, at: Any, random: Any = KNOWN, seed: int = 0) -> Estimates:
+        if NEW in (random.values() if isinstance(random, Mapping) else [random]):
+            raise InputError("A new level must be drawn, so random='new' needs cmr.fit.")
+        return super().estimates(parameter, at, random, seed)
+
     def heading(self) -> str:
         deviance, parameters = -2 * self.optimum.value, self.redundancy.rank
         line = f"-2 log L {deviance:.4f}, {parameters} estimable parameters, AICc {self.aicc:.3f}"
@@ -66,7 +81,7 @@ class Maximum(Findings):
         return [f"On a boundary: {', '.join(boundary)}.", *super().notes()] if boundary else super().notes()
 
     def doubts(self) -> list[str]:
-        optimum, found = self.optimum, self._confounding()
+        optimum, found = self.optimum, [*self._of_missing(self.values[:, :1]), *self._confounding()]
         if not optimum.converged:
             found.append("The optimiser stopped short of a maximum. Try more starts=, or a simpler model.")
         elif optimum.agree < 2 <= optimum.starts:
@@ -92,17 +107,19 @@ class Maximum(Findings):
         return table
 
     def _describe(self, columns: np.ndarray, kinds: Sequence[str], level: float) -> pd.DataFrame:
-        """Wald intervals on the logit scale for a probability, and on the log scale for what is positive."""
+        """Wald intervals on a scale: logit for a probability, log for what is positive, and atanh for a correlation."""
         estimate, z = columns[:, 0], NormalDist().inv_cdf(0.5 + level / 2)
-        scales = [np.array(kinds) == "probability", np.array(kinds) == "sd"]
+        scales = [np.isin(kinds, names) for names in (["probability"], ["sd", "rate"], ["correlation"])]
         with np.errstate(all="ignore"):
-            link = np.select(scales, [logit(estimate), np.log(estimate)], estimate)
-            stretch = np.select(scales, [estimate * (1 - estimate), estimate], 1.0)  # the slope of the inverse link
+            link = np.select(scales, [logit(estimate), np.log(estimate), np.arctanh(estimate)], estimate)
+            slopes = [estimate * (1 - estimate), estimate, 1 - estimate**2]  # of the inverse links
+            stretch = np.select(scales, slopes, 1.0)
             se = self._standard_errors(columns, at_bound=stretch < 1e-9)
 
             def end(side: int) -> np.ndarray:
                 on_link = link + side * z * se / stretch
-                return np.where(se == 0, estimate, np.select(scales, [sigmoid(on_link), np.exp(on_link)], on_link))
+                ends = [sigmoid(on_link), np.exp(on_link), np.tanh(on_link)]
+                return np.where(se == 0, estimate, np.select(scales, ends, on_link))
 
             return pd.DataFrame({"estimate": estimate, "se": se, "lower": end(-1), "upper": end(1)})
 

@@ -7,18 +7,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cmrjax._errors import fraction, listing, unknown, whole
+from cmrjax._errors import unknown, whole
 from cmrjax.binding.problem import Problem
-from cmrjax.binding.routes import Inspector, Route
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
+from cmrjax.design.layout import DRAWN
 from cmrjax.engine import diagnostics
-from cmrjax.engine.diagnostics import ESS, R_HAT
 from cmrjax.frames.base import Labelled
 from cmrjax.models.base import Model
+from cmrjax.summaries import chains
+from cmrjax.summaries.chains import Convergence
 from cmrjax.summaries.findings import Findings
 
-Convergence = dict[str, dict[str, float]]  # `r_hat` and `ess_bulk`, each by label
+_PRIOR_DRAWS, _BLOCK = 20_000, 5_000_000
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,6 @@ class Run:
 
 class Posterior(Findings):
     """Each label's draws run through the chains in turn. `problem` and `convergence` save work, if they are at hand."""
-
-    _REBUILT = ("problem", "route")
 
     def __init__(
         self,
@@ -65,23 +64,19 @@ class Posterior(Findings):
     @cached_property
     def convergence(self) -> Convergence:
         """Of the design's labels."""
-        return diagnostics.by_label(self.problem.design.labelled(self.values), self.shape)
+        design = self.problem.design
+        return diagnostics.by_label(design.shown(design.labelled(self.values)), self.shape)
 
     @cached_property
     def prior(self) -> Labelled:
         """Prior draws of the labels that have a prior or follow from one."""
         design = self.problem.design
-        drawn = design.labelled(design.values(design.draw(np.random.default_rng(0), 20_000)))
-        return {
-            label: draws
-            for label, draws in drawn.items()
-            if label not in design.constants and design.kinds.get(label) != "effect"
-        }
-
-    @cached_property
-    def route(self) -> Route:
-        """The coarsest route that is accurate over the draws."""
-        return Inspector(self.problem).adequate(Route(self.problem), self.values)
+        rng, parts = np.random.default_rng(0), []
+        for count in np.array_split(np.ones(_PRIOR_DRAWS), -(-_PRIOR_DRAWS * design.size // _BLOCK)):
+            drawn = design.labelled(design.values(design.draw(rng, len(count))))
+            wanted = [label for label in drawn if label not in design.constants and design.kind_of(label) not in DRAWN]
+            parts.append({label: drawn[label].copy() for label in wanted})
+        return {label: np.concatenate([part[label] for part in parts]) for label in parts[0]}
 
     def draws(self, label: str) -> np.ndarray:
         """A copy of the draws of one label, (chain, draw)."""
@@ -91,16 +86,15 @@ class Posterior(Findings):
         return np.array(found[label]).reshape(self.shape)
 
     def thinned(self, draws: int | None) -> np.ndarray:
-        """`values` at no more than so many draws, evenly spaced."""
         values = self.values
         count = values.shape[1] if draws is None else min(whole("draws", draws, 1), values.shape[1])
         return values[:, np.linspace(0, values.shape[1] - 1, count).round().astype(int)]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        draws = np.array(list(self.labelled.values()))
-        table = self._describe(draws, (), fraction("level", level))
-        table = table.assign(**diagnostics.convergence(draws.reshape(-1, *self.shape)))
-        return table.set_axis(pd.Index(list(self.labelled), name="label"))
+        return self.rows(self.shown, level)
+
+    def rows(self, labelled: Labelled, level: float) -> pd.DataFrame:
+        return chains.summary(labelled, self.shape, level)
 
     def heading(self) -> str:
         (chains, draws), seconds = self.shape, sum(self.run.seconds.values())
@@ -108,33 +102,11 @@ class Posterior(Findings):
 
     def doubts(self) -> list[str]:
         of_frame = self.problem.frame.doubts(self.problem, self.labelled)
-        return [*self._sampling_doubts(), *of_frame.values(), *self._confounding()]
-
-    def _sampling_doubts(self) -> list[str]:
-        design, found = self.problem.design, []
-        labels = np.array([label for label in design.labels if label not in design.constants])
-        r_hat = np.array([self.convergence["r_hat"][label] for label in labels])
-        ess = np.array([self.convergence["ess_bulk"][label] for label in labels])
-        if self.shape[1] < 4 or not all(np.ptp(self.labelled[label]) for label in labels):
-            found.append(
-                "There are too few distinct draws to judge convergence (R-hat, ESS). Raise draws= and warmup=."
-            )
-        if (high := r_hat > R_HAT).any():
-            found.append(
-                f"The chains disagree: R-hat reaches {r_hat[high].max():.3f} for {listing(labels[high], 5)}. "
-                "Raise draws= and warmup=, and look at fit.plot(..., kind='trace') for separate modes."
-            )
-        if (low := ess < ESS).any():
-            found.append(
-                f"The effective sample size (ESS) is as low as {ess[low].min():.0f} for "
-                f"{listing(labels[low], 5)}; {ESS} is the least to report. Raise draws=."
-            )
-        if self.divergences:
-            found.append(
-                f"{self.divergences} transitions were divergent, so part of the posterior may have been missed. "
-                "Try target_accept=0.99, a more informative prior, or a simpler model."
-            )
-        return found
+        design = self.problem.design
+        judged = [label for label in design.shown(design.kinds) if label not in design.constants]
+        stuck = not all(np.ptp(self.labelled[label]) for label in design.must_vary())
+        of_chains = chains.doubts(self.convergence, judged, self.stats["diverging"], stuck)
+        return [*of_chains, *of_frame.values(), *self._of_missing(self.values), *self._confounding()]
 
     def _bind(self) -> Problem:
         return Problem(self.model, self.sets, room=None if self.run.room is None else np.array(self.run.room))

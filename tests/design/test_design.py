@@ -72,7 +72,7 @@ def test_unused_cells_are_not_parameters():
         ({"phi": "~ eval(mass)"}, "Unknown function 'eval'"),
         ({"phi": "~ mass +"}, "cannot be read"),
         ({"phi": "~ mass^2"}, r"inside I\(\)"),
-        ({"phi": "~ (mass | time)"}, "intercept in brackets"),
+        ({"phi": "~ (1 |y| time)"}, "at least two"),
         ({"phi": "p ~ time"}, "only phi may stand"),
         ({"phi": 0.5}, "fixed="),
         ({"phi": "~ id"}, r"\(1 \| id\)"),

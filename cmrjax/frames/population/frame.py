@@ -11,8 +11,7 @@ from cmrjax._errors import InputError
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.data.pooling import Pool
-from cmrjax.design.design import parameter_of
-from cmrjax.design.formulas import Formula
+from cmrjax.design.formulas import Formula, parameter_of
 from cmrjax.design.values import read_values
 from cmrjax.frames.base import Arrived, Bound, Frame, Labelled, Rows
 from cmrjax.frames.population import abundance, inputs, labels

@@ -8,8 +8,7 @@ import numpy as np
 from cmrjax._errors import InputError, listing
 from cmrjax.data.factors import Factor, group_rows, is_missing, raw
 from cmrjax.data.pooling import Pool
-from cmrjax.design.design import parameter_of
-from cmrjax.design.formulas import Formula
+from cmrjax.design.formulas import Formula, parameter_of
 from cmrjax.frames.base import Bound
 from cmrjax.frames.population import labels
 from cmrjax.frames.population.term import CAUGHT
@@ -38,7 +37,7 @@ def _check_covariates(pool: Pool, formulas: Sequence[Formula]) -> None:
     as_numbers = {
         name
         for formula in formulas
-        for part in formula.components
+        for part in formula.predictors
         if part.function not in ("factor", "C")
         for name in part.variables
     }
