@@ -122,5 +122,18 @@ def condition():
     return model, cmr.simulate(truth, values, occasions=30, releases=1000, covariates=_MASS, seed=1)
 
 
+def seabirds_correlated():
+    """The seabirds, with the two year effects correlated."""
+    _, data = seabirds()
+    return cmr.CJS(phi="~ bins(Age, 0, 1) + mass + (1 |y| time)", p="~ trap + (1 |y| time)"), data
+
+
+def seabirds_incomplete():
+    """The seabirds, a tenth of them never weighed."""
+    model, data = seabirds()
+    mass = data.covariates.mass.mask(np.random.default_rng(1).random(len(data)) < 0.1)
+    return cmr.CJS(**model.formulas, impute={"mass": "~ 1"}), cmr.Histories(data.events, covariates={"mass": mass})
+
+
 _WITH_STAN = (swans, seabirds, colonies, heterogeneity, frailty, breeders, ringing, stations, weekly, dolphins)
 STUDIES = {study.__name__: study for study in (*_WITH_STAN, nine_sites, site_years, condition)}

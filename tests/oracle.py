@@ -250,3 +250,13 @@ def jolly_seber(history, b, inclusion, phi, p, r=0.0, removed=False, xp=np):
                 chance = chance * (1 - phi[last]) * (r if "2" in history else 1 - r if live else 1)
             total = total + chance
     return total
+
+
+def cjs(seen, phi, p, xp=np):
+    """The log-likelihood of each row of `seen` (animal, occasion), from arrays that broadcast to (animal, interval)."""
+    phi, p = (xp.broadcast_to(each, (len(seen), seen.shape[1] - 1)) for each in (phi, p))
+    marked, chance = np.cumsum(seen, 1) > 0, xp.ones(len(seen))
+    for t in reversed(range(seen.shape[1] - 1)):
+        lives = phi[:, t] * xp.where(seen[:, t + 1], p[:, t], 1 - p[:, t]) * chance
+        chance = xp.where(marked[:, t], lives + (1 - phi[:, t]) * ~seen[:, t + 1 :].any(1), chance)
+    return xp.log(chance)

@@ -66,8 +66,7 @@ class Pooled(Density):
 
     def one_at_a_time(self) -> "Pooled":
         """The same, arranged for a single CPU thread."""
-        candidates = None if self.candidates is None else self.candidates.one_at_a_time()
-        return replace(self, pieces=self.pieces.one_at_a_time(), candidates=candidates)
+        return replace(self, pieces=self.pieces.one_at_a_time())
 
     def with_quadrature(self, quadrature: Quadrature) -> "Pooled":
         """The same over other nodes."""

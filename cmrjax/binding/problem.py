@@ -73,8 +73,8 @@ class Problem:
             matrices = self.matrices(self.design.values(self.design.generic()))
             self._check_possible(matrices)
             self.target = self._plain_form(matrices)
-            if len(self.candidates):
-                self.target = replace(self.target, candidates=Filter.of(self.pool, rows=self.candidates))
+            if self.imputation is not None and len(self.candidates):
+                self.target = replace(self.target, candidates=Filter.of(self.pool, rows=self.imputation.padded_rows))
 
     @property
     def n_states(self) -> int:
@@ -163,7 +163,8 @@ class Problem:
         matrices = self.matrices(values)
         logs, complete = self._filtered(self.filter, matrices, draws=1), self.complete
         marked = logs[0, : complete.n_histories] @ complete.weight
-        if (missing := self.assembly.missing) is not None:
+        if self.imputation is not None:
+            missing = self.imputation.term
             marked += missing(self.design.by_name(values), missing.by_batch(logs[:, complete.n_histories :]))
         return float(marked + np.sum(self.assembly.uncaught(matrices.arrival)))
 

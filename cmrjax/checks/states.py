@@ -14,6 +14,7 @@ from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import Route
 from cmrjax.data.marray import MArray
 from cmrjax.data.pooling import Pool
+from cmrjax.likelihoods.forward import Filter
 from cmrjax.likelihoods.matrices import Matrices
 from cmrjax.likelihoods.smoothing import smooth
 
@@ -66,7 +67,7 @@ def _weights(problem: Problem, matrices: Matrices, values: np.ndarray) -> np.nda
     if problem.quadrature.nodes:
         weights = problem.node_weights(matrices, values.shape[1])
     if problem.imputation is not None and len(problem.candidates):
-        logs = problem.pointwise(values, problem.target.candidates)
+        logs = problem.pointwise(values, Filter.of(problem.pool, rows=problem.candidates))
         weights[..., problem.candidates] *= problem.imputation.weigh(values, logs).share[:, None]
     return weights
 

@@ -149,7 +149,7 @@ def pool(
         gaps &= np.arange(count) > first[:, None]
     covariates = {name: mapped(_covariate(sets, name, count), lambda a: a[:, rows]) for name in names}
     keys = [dataset, *(column for values in covariates.values() for column in raw(values))]
-    keys += [rows] if apart else []
+    keys = [rows] if apart else keys
     keys += [] if ages is None else [first, ages[rows]]
     keys += list(gaps.T[gaps.any(0)]) if gaps.any() else []
     unit, leader = group_rows(keys, len(rows))

@@ -70,7 +70,7 @@ class Incomplete:
             if name not in table and name not in columns:
                 raise unknown("covariate", name, [*table], " in missing")
             for column in filter(None, columns.get(name, [name])):
-                table[column] = table[column].mask(rng.random(len(table)) < share)
+                table[column] = table[column].mask(rng.permutation(len(table)) < round(share * len(table)))
         return table
 
     def _at_marking(self, name: str, given: Any, first: np.ndarray, occasions: int) -> np.ndarray:

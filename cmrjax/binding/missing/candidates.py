@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmrjax._arrays import bucket
 from cmrjax.binding.missing.covariates import Covariate
 from cmrjax.data import limits
 from cmrjax.data.factors import Factor, group_rows, is_missing, mapped, raw
@@ -35,6 +36,12 @@ class Batch(NamedTuple):
     missing: tuple[str, ...]
     histories: np.ndarray  # the candidates, (incomplete history, an axis for each of `missing`)
     animals: np.ndarray
+
+    def padded(self) -> "Batch":
+        """With histories of no animals added, so that data sets of about one size share compiled code."""
+        size = bucket(len(self.animals), bits=3 if len(self.animals) > 128 else 2)
+        histories = self.histories[np.arange(size) % len(self.animals)]
+        return self._replace(histories=histories, animals=np.pad(self.animals, (0, size - len(self.animals))))
 
 
 @dataclass(frozen=True)

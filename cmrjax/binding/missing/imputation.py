@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmrjax._arrays import Gather
+from cmrjax._arrays import Gather, bucket
 from cmrjax._errors import InputError, listing
 from cmrjax.binding.missing import candidates, changing
 from cmrjax.binding.missing.changing import Changing, Record
@@ -51,6 +51,11 @@ class Imputation:
         """The histories that are candidates."""
         return np.arange(self.candidates.complete, self.pool.n_histories)
 
+    @property
+    def padded_rows(self) -> np.ndarray:
+        """Those, with some repeated."""
+        return np.concatenate([batch.padded().histories.ravel() for batch in self.candidates.batches])
+
     def grids(self, calendar: Calendar, animals: np.ndarray) -> list[Grid]:
         """Those of the model's parameters, and then those of the covariates' models."""
         grids = [grid_of(spec, calendar, animals) for spec in self.specs]
@@ -63,23 +68,15 @@ class Imputation:
         return [self._with_filled(grid, calendar) for grid in grids]
 
     def bind(self, design: Design) -> Missing:
-        """The compiled term."""
+        """Set `term`, and return it in the form to compile, which takes the candidates `padded_rows`."""
         pool, complete = self.pool, slice(self.candidates.complete)
         self.design = design
         self.term = Missing(
             models=tuple(self._model(covariate) for covariate in self.covariates),
             complete=np.bincount(pool.unit[complete], pool.weight[complete], pool.n_units),
-            incomplete=tuple(
-                Incomplete(
-                    unit=Gather.of(collapsed(pool.unit[batch.histories], 1), pool.n_units),
-                    animals=batch.animals,
-                    missing=batch.missing,
-                    shape=batch.histories.shape,
-                )
-                for batch in self.candidates.batches
-            ),
+            incomplete=tuple(self._incomplete(batch) for batch in self.candidates.batches),
         )
-        return self.term
+        return replace(self.term, incomplete=tuple(self._incomplete(each.padded()) for each in self.candidates.batches))
 
     def weigh(self, values: np.ndarray, logs: np.ndarray) -> Weighed:
         """What draws (label, draw) make of the candidates, given their log-likelihoods (draw, candidate)."""
@@ -104,9 +101,18 @@ class Imputation:
                 )
         return found
 
+    def _incomplete(self, batch: candidates.Batch) -> Incomplete:
+        return Incomplete(
+            unit=Gather.of(collapsed(self.pool.unit[batch.histories], 1), self.pool.n_units),
+            animals=batch.animals,
+            missing=batch.missing,
+            shape=batch.histories.shape,
+        )
+
     def _of_changing(self, covariate: Covariate, calendar: Calendar, animals: np.ndarray) -> list[Grid]:
         record = self.records[covariate.name]
-        grid = grid_of(covariate.spec(latent=int(record.latent.max()) + 1), calendar, animals)
+        # A few idle noises let data sets of about one size share compiled code.
+        grid = grid_of(covariate.spec(latent=bucket(int(record.latent.max()) + 1, bits=3)), calendar, animals)
         variables = {name: grid.variables[name] for name in grid.variables if name != PREVIOUS}
         variables[PREVIOUS] = np.roll(record.values, 1, 0)[None]
         grid = replace(grid, variables=variables, used=record.later[None], filled=~np.roll(record.known, 1, 0)[None])
