@@ -1,6 +1,6 @@
 """Simulation-based calibration: with the truth drawn from the prior, its rank among posterior draws is uniform.
 
-    python bench/calibration.py [replicates]
+    python bench/calibration.py [replicates] [NAME ...]
 
 The priors are drawn here by hand, so that they check the library's priors too. One line fits a likelihood that is wrong
 on purpose, and must fail. The last lines set the long tail of the red kites' posterior against importance sampling.
@@ -10,6 +10,7 @@ import sys
 import warnings
 
 import numpy as np
+from calibration_terms import TERMS
 from scipy import special, stats
 
 import cmrjax as cmr
@@ -80,6 +81,8 @@ def ranks(family, replicates, seed=0, spoil=None):
             fit = cmr.fit(
                 model, spoil(data) if spoil else data, chains=2, draws=5 * KEPT, seed=len(found), progress=False
             )
+        if not set(values) <= set(fit.summary().index):  # a level that these data lack
+            continue
         kept = {name: fit.draws(name).ravel()[::10] for name in values}
         found.append([(kept[k] < v).sum() + rng.integers((kept[k] == v).sum() + 1) for k, v in values.items()])
     return dict(zip(values, np.array(found).T, strict=True))
@@ -125,7 +128,10 @@ def kite_tail(fits):
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 1000
-    for name, family in FAMILIES.items():
-        print(f"{name:28} p = {p_value(ranks(family, count)):.3g}", flush=True)
-    print(f"{'cjs, wrong on purpose':28} p = {p_value(ranks(cjs, count, spoil=with_wrong_intervals)):.3g}")
-    kite_tail(count)
+    chosen = sys.argv[2:]
+    for name, family in (FAMILIES | {each.__name__: each for each in TERMS}).items():
+        if name in chosen or not chosen:
+            print(f"{name:28} p = {p_value(ranks(family, count)):.3g}", flush=True)
+    if not chosen:
+        print(f"{'cjs, wrong on purpose':28} p = {p_value(ranks(cjs, count, spoil=with_wrong_intervals)):.3g}")
+        kite_tail(count)

@@ -136,4 +136,5 @@ def seabirds_incomplete():
 
 
 _WITH_STAN = (swans, seabirds, colonies, heterogeneity, frailty, breeders, ringing, stations, weekly, dolphins)
-STUDIES = {study.__name__: study for study in (*_WITH_STAN, nine_sites, site_years, condition)}
+_OTHERS = (nine_sites, site_years, condition, seabirds_correlated, seabirds_incomplete)
+STUDIES = {study.__name__: study for study in (*_WITH_STAN, *_OTHERS)}

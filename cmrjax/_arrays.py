@@ -149,14 +149,6 @@ class Gather:
                 values = _take(values, self.index)
         return values.reshape(self.shape + values.shape[1:])
 
-    def totals(self, values: Array) -> Array:
-        """The reverse: for each position, the sum of the values (place, ...) at the places that index it."""
-        if self.index is None:
-            return values
-        if xp(values, self.index) is np or not isinstance(self.index, jax.Array):
-            return _gather_back(self.inverse, values)[0]
-        return _totals(values, self.index, self.inverse)
-
 
 def _stages(owners: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
     """Tables that add up the places of each owner. Where a few owners have most places, they go by partial sums."""
@@ -194,14 +186,3 @@ def _gather_back(inverse: tuple[Array, ...], cotangent: Array) -> tuple[Array, N
 
 
 _gather.defvjp(lambda values, index, inverse: (_take(values, index), inverse), _gather_back)
-
-
-@jax.custom_vjp
-def _totals(values: Array, index: Array, inverse: tuple[Array, ...]) -> Array:
-    return _gather_back(inverse, values)[0]
-
-
-_totals.defvjp(
-    lambda values, index, inverse: (_gather_back(inverse, values)[0], index),
-    lambda index, cotangent: (_take(cotangent, index), None, None),
-)

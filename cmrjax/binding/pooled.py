@@ -66,7 +66,8 @@ class Pooled(Density):
 
     def one_at_a_time(self) -> "Pooled":
         """The same, arranged for a single CPU thread."""
-        return replace(self, pieces=self.pieces.one_at_a_time())
+        candidates = self.candidates and self.candidates.one_at_a_time()
+        return replace(self, pieces=self.pieces.one_at_a_time(), candidates=candidates)
 
     def with_quadrature(self, quadrature: Quadrature) -> "Pooled":
         """The same over other nodes."""

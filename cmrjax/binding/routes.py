@@ -224,7 +224,7 @@ def _pooled_cost(pooling: Pooling) -> float:
     matrices = sum(density.tables.contexts) * states**2 * 4
     per_column = 9 * factors + matrices + _numbers_in(density.pieces.classes) / 2
     if density.candidates is not None:
-        per_column += _numbers_in(density.candidates.powers)
+        per_column += _numbers_in(density.candidates.classes) / 2
     return _numbers_in(density.tables) + len(pooling.cut.links) * per_branch + per_column * width
 
 

@@ -1,59 +1,102 @@
-"""Every model works with everything. A new one joins by its entry in the oracle."""
+"""Every model, and every kind of term, works with everything. A new model joins by its entry in the oracle."""
 
 import re
 import sys
+from typing import NamedTuple
 
 import numpy as np
 import pytest
-from oracle import CASES
+from oracle import CASES, PSI
 
 import cmrjax as cmr
 from cmrjax import models
 from cmrjax.cli import arguments, main
 
-OPEN = cmr.JollySeber(), {"phi": 0.7, "p": 0.5, "b": 0.2}, {"superpopulation": 500}
-BY_CLASS = {
-    type(case.model).__name__: (case.model, case.values, {"releases": 150}) for case in reversed(CASES.values())
+
+class Trial(NamedTuple):
+    model: object
+    values: dict
+    design: dict  # for simulate
+    sizes: dict = {}  # what log_likelihood needs besides the values
+    maximised: bool = True
+
+
+RELEASES = {"occasions": 5, "releases": 150}
+WEIGHED = RELEASES | {"covariates": {"mass": {"mean": 0, "sd": 1}}}
+TRIALS = {type(case.model).__name__: Trial(case.model, case.values, RELEASES) for case in reversed(CASES.values())}
+TRIALS["JollySeber"] = Trial(
+    cmr.JollySeber(), {"phi": 0.7, "p": 0.5, "b": 0.2}, {"occasions": 5, "superpopulation": 500}, {"N_super": 500}
+)
+TERMS = {
+    "random effects": Trial(
+        cmr.CJS("~ s(mass) + (1 |y| time)", "~ select(mass) + (1 |y| time)"),
+        {"phi:Intercept": 1, "phi:mass": 0.3, "phi:sd(s(mass))": 0.2, "phi:sd(time)": 0.3, "cor(time)[phi,p]": 0.5}
+        | {"p:Intercept": 0, "p:mass": 0, "p:sd(time)": 0.3},
+        WEIGHED,
+        maximised=False,
+    ),
+    "hazards": Trial(
+        cmr.Multistate(links={"phi": "hazard", "p": "probit", "psi": "hazard"}),
+        {"phi": [0.8, 0.6], "p": [0.7, 0.4], "psi": [PSI[0][1], PSI[1][0]]},
+        RELEASES,
+    ),
+    "imputation": Trial(
+        cmr.CJS("~ mass", impute={"mass": "~ 1"}),
+        {"phi:Intercept": 1, "phi:mass": 0.3, "p": 0.5, "mass:Intercept": 0, "mass:sd": 1},
+        {"occasions": 5, "releases": 40, "missing": {"mass": 0.2}},
+    ),
 }
-BY_CLASS["JollySeber"] = OPEN
+SHORT = {"chains": 2, "draws": 100, "warmup": 100, "seed": 1}
+
+
+def command_line(model):
+    """The words that name a model."""
+    words = ["--model", type(model).__name__]
+    for name, value in model._options.items():
+        if name in model.formulas:
+            words += ["--formula", f"{name} {value}"]
+        elif name == "links":
+            words += [word for pair in value.items() for word in ("--link", "=".join(pair))]
+        elif name == "impute":
+            words += [word for pair in value.items() for word in ("--impute", " ".join(pair))]
+        elif name == "unknown":
+            words += ["--option", f"{name}={value}"]
+    return words
 
 
 def test_no_model_is_left_out():
-    assert set(BY_CLASS) == set(models.FILES) <= set(cmr.__all__)
+    assert set(TRIALS) == set(models.FILES) <= set(cmr.__all__)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cmrjax.ConvergenceWarning")  # the chains are short
-@pytest.mark.parametrize("name", models.FILES)
+@pytest.mark.parametrize("name", [*models.FILES, *TERMS])
 def test_a_model_works_with_everything(name, tmp_path, monkeypatch, capsys):
-    model, values, size = BY_CLASS[name]
-    design, short = {"values": values, "occasions": 5, **size}, {"chains": 2, "draws": 100, "warmup": 100, "seed": 1}
-    data = cmr.simulate(model, seed=1, **design)
+    model, values, design, sizes, maximised = (TRIALS | TERMS)[name]
+    data = cmr.simulate(model, values, seed=1, **design)
 
-    best = cmr.mle(model, data, starts=1)
-    assert best.loglik >= cmr.log_likelihood(model, data, values | {"N_super": 500} if size is OPEN[2] else values)
-    fit = cmr.fit(model, data, **short)
+    fit = cmr.fit(model, data, **SHORT)
     found, first = fit.summary(), next(iter(model.formulas))
-    assert np.isfinite(found[["mean", "sd"]].to_numpy()).all() and len(fit.estimates(first)) > 0
+    assert np.isfinite(found[["mean", "sd"]].to_numpy()).all()
+    assert fit.predict(first).mean(["chain", "draw"]).to_numpy() == pytest.approx(fit.estimates(first)["mean"])
     assert fit.states(draws=5).sum(axis=1).to_numpy() == pytest.approx(1)
     assert np.isfinite(fit.predictive_check(draws=20).observed).all() and cmr.compare({"it": fit}).elpd["it"] < 0
-
     fit.save(tmp_path / "fit.nc")
     loaded = cmr.load(tmp_path / "fit.nc")
     loaded.report(tmp_path / "fit.html")
-    assert loaded.summary().equals(found) and f'alt="Estimates of {first}"' in (tmp_path / "fit.html").read_text(
-        "utf-8"
-    )
+    assert loaded.summary().equals(found)
+    assert f'alt="Estimates of {first}"' in (tmp_path / "fit.html").read_text("utf-8")
 
-    study = cmr.sweep(model, {"a": design}, replicates=1, vectorize=True, **short)
+    study = cmr.sweep(model, {"a": {"values": values, **design}}, replicates=1, vectorize=True, **SHORT)
     assert "error" not in set(study.replicates.status) and study.summary().bias.notna().any()
 
-    if name in arguments.MODELS.values():
-        data.write(tmp_path / "data.txt")
-        options = ["--option", "unknown=U"] if name == "UnknownState" else []
-        monkeypatch.setattr(
-            sys, "argv", ["cmrjax", "fit", str(tmp_path / "data.txt"), "--model", name, "--mle", *options]
-        )
+    if not maximised:
+        return
+    best = cmr.mle(model, data, starts=1)
+    assert best.loglik >= cmr.log_likelihood(model, data, values | sizes)
+    if type(model).__name__ in arguments.MODELS.values():
+        data.write(tmp_path / "data.csv")
+        monkeypatch.setattr(sys, "argv", ["cmrjax", "fit", str(tmp_path / "data.csv"), "--mle", *command_line(model)])
         with pytest.raises(SystemExit, match="^0$"):
             main()
         printed = re.search(r"-2 log L (-?[0-9.]+)", capsys.readouterr().out)
