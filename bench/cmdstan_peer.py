@@ -25,7 +25,7 @@ def build(name, folder):
     process(["make", "-C", os.environ["CMDSTAN"], *_FAST_BUILD, folder / name])
 
 
-def run(name, inputs, labels, folder):
+def run(name, inputs, labels, folder, seed=1):
     """A chain of 1,000 + 1,000 iterations under each setting. Returns (CPU seconds, draws) by setting.
 
     The settings are the two metrics, with random effects centred and not. Chains share the cores, as cmrjax's do.
@@ -39,7 +39,7 @@ def run(name, inputs, labels, folder):
         stem = f"{folder}/{name}-{metric}-{centred}"
         Path(f"{stem}.json").write_text(json.dumps(inputs | {"centred": centred}, default=lambda array: array.tolist()))
         command = [folder / name, "sample", "algorithm=hmc", f"metric={metric}", "data", f"file={stem}.json"]
-        command += ["init=0.5", "random", "seed=1", "output", f"file={stem}.csv", "refresh=0"]
+        command += ["init=0.5", "random", f"seed={seed}", "output", f"file={stem}.csv", "refresh=0"]
         seconds = process(command).cpu_seconds
         reported = pd.read_csv(f"{stem}.csv", comment="#").filter(like="reported.").to_numpy()
         return seconds, dict(zip(labels, reported.T[:, None], strict=True))

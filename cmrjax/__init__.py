@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cmrjax.data.marray import MArray
     from cmrjax.data.read import read
     from cmrjax.fitting import fit, likelihood, log_likelihood, mle
+    from cmrjax.joint.observing import observe
     from cmrjax.loading import load
     from cmrjax.models.age_classes import AgeClasses
     from cmrjax.models.cjs import CJS
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from cmrjax.models.unknown_state import UnknownState
     from cmrjax.results.comparison import compare
     from cmrjax.results.fit import Fit
+    from cmrjax.results.joint import JointFit
     from cmrjax.results.mle import MLE
     from cmrjax.studies.simulation import simulate
     from cmrjax.studies.study import Study
@@ -46,6 +48,8 @@ _HOMES = {
     "data.marray": ["MArray"],
     "data.read": ["read"],
     "fitting": ["fit", "likelihood", "log_likelihood", "mle"],
+    "joint.observing": ["observe"],
+    "results.joint": ["JointFit"],
     "loading": ["load"],
     "models.multievent": ["Parameter"],
     "results.comparison": ["compare"],
@@ -61,7 +65,7 @@ __all__ = [
     "CJS", "MLE", "AgeClasses", "ConvergenceWarning", "Disease", "Fit", "Histories", "InputError", "JollySeber",
     "LiveDead", "MArray", "Memory", "Mixture", "Multievent", "Multistate", "Parameter", "Recovery", "Recruitment",
     "Study", "TemporaryEmigration", "TrapResponse", "UnknownState", "compare", "fit", "goodness_of_fit",
-    "likelihood", "load", "log_likelihood", "mle", "read", "red_kites", "simulate", "sweep",
+    "likelihood", "load", "log_likelihood", "mle", "read", "red_kites", "simulate", "sweep", "JointFit", "observe",
 ]  # fmt: skip
 
 

@@ -1,8 +1,8 @@
 """`fit`, `mle` and the likelihood: a model and its data, joined to the engine."""
 
 import secrets
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +16,25 @@ from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import EXACT, Route, first_route
 from cmrjax.data import limits
 from cmrjax.data.pooling import Data, as_sets
-from cmrjax.engine import devices, drivers
+from cmrjax.engine import devices
 from cmrjax.engine.chains import Settings
-from cmrjax.engine.kernel import BUFFER, STATS
 from cmrjax.engine.optimise import Optimum, maximise
 from cmrjax.models.base import Model
 from cmrjax.results.fit import Fit
+from cmrjax.results.joint import JointFit
 from cmrjax.results.mle import MLE
-from cmrjax.sampling import sample
+from cmrjax.sampling import check_room, posterior_of, runner, sample
 from cmrjax.summaries.findings import Findings
+from cmrjax.summaries.joint import Joint
 from cmrjax.summaries.maximum import Maximum
-from cmrjax.summaries.posterior import Posterior, Run
 
 TARGET_ACCEPT = 0.9
 
 
 @one_blas_thread()
 def fit(
-    model: Model,
-    data: Data,
+    model: Model | Callable[[], Any],
+    data: Data | None = None,
     *,
     chains: int = 4,
     draws: int = 1000,
@@ -44,12 +44,13 @@ def fit(
     progress: bool | None = None,
     target_accept: float = TARGET_ACCEPT,
     vectorize: bool | None = None,
-) -> Fit:
+) -> Any:
     """Sample a model's posterior with NUTS.
 
     Parameters
     ----------
-    model : a model such as `CJS`
+    model : a model such as `CJS`, which gives a `Fit`
+        Or a NumPyro model without arguments, in which `observe` adds marked animals. That gives a `JointFit`.
     data : Histories, MArray, or a list of them that share the parameters
     chains, draws : int
         The number of chains, and of draws kept from each.
@@ -73,37 +74,26 @@ def fit(
         If the result should not be trusted as it stands.
     """
     settings, seed = checked_settings(chains, draws, warmup, target_accept), checked_seed(seed)
-    problem = Problem(model, data)
+    if callable(model) and not isinstance(model, type):
+        if data is not None:
+            raise InputError("A NumPyro model holds its own data. Give it its arguments with functools.partial.")
+        from cmrjax.joint.sampling import sample_jointly
+
+        joint = sample_jointly(model, settings, seed, device, vectorize, progress)
+        _warn(joint)
+        return JointFit(joint)
+    problem = Problem(cast(Model, model), data)
     if not problem.design.size:
         raise InputError("The model has nothing to estimate from these data: every value is fixed or never used.")
     check_room(settings, len(problem.design.labels))
     route = first_route(problem)
     place = devices.choose(device, vectorize, route.workload() * chains)
     with Progress(progress, "compiling", 1) as bar:
-
-        def run(jobs: Sequence[drivers.Job]) -> list[Any]:
-            if place.vectorize:
-                return drivers.in_lanes_aside(jobs, place, place.lanes(route.workload(), chains), bar)
-            return [drivers.in_threads(jobs[0], place, chains, bar)]
-
+        run = runner(place, route.workload(), chains, bar)
         (found,) = sample([route], [np.random.default_rng(seed)], settings, run, place.vectorize)
     if isinstance(found, Exception):
         raise found
-    room = found.problem.room
-    posterior = Posterior(
-        model=model,
-        sets=problem.sets,
-        labelled=found.labelled,
-        stats=found.draws.stats,
-        run=Run(
-            seed=seed,
-            warmup=found.draws.warmup,
-            seconds=found.draws.seconds,
-            room=None if room is None else room.tolist(),
-        ),
-        problem=found.problem,
-        convergence=found.checks,
-    )
+    posterior = posterior_of(found, seed)
     _warn(posterior)
     return Fit(posterior)
 
@@ -202,17 +192,11 @@ def checked_settings(chains: Any, draws: Any, warmup: Any, target_accept: Any = 
     return settings
 
 
-def check_room(settings: Settings, labels: int) -> None:
-    """Refuse more draws than memory could hold."""
-    numbers = settings.chains * max(settings.draws, BUFFER) * (labels + len(STATS))
-    limits.check("numbers drawn", numbers, "Lower chains= or draws=.")
-
-
 def checked_seed(seed: Any) -> int:
     """The seed given, or a fresh one."""
     return secrets.randbits(32) if seed is None else whole("seed", seed, 0)
 
 
-def _warn(findings: Findings) -> None:
+def _warn(findings: Findings | Joint) -> None:
     if doubts := findings.doubts():
         warn("\n".join(doubts), ConvergenceWarning)

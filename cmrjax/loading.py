@@ -5,15 +5,18 @@ from pathlib import Path
 from cmrjax._files import PathLike
 from cmrjax.output import storage
 from cmrjax.results.fit import Fit
+from cmrjax.results.joint import JointFit
 from cmrjax.studies.folder import Folder
 from cmrjax.studies.study import Study
+from cmrjax.summaries.joint import Joint
 
 
-def load(path: PathLike) -> Fit | Study:
+def load(path: PathLike) -> Fit | JointFit | Study:
     """Open a fit written by `Fit.save`, or the folder of a study written by `sweep`."""
     if Path(path).expanduser().is_dir():
         folder = Folder.existing(path)
         records = folder.records().values()
         folder.warn_if_mixed(records)
         return Study(folder.manifest, records)
-    return Fit(storage.load(path))
+    found = storage.load(path)
+    return JointFit(found) if isinstance(found, Joint) else Fit(found)

@@ -15,7 +15,7 @@ def test_the_wheel_fits_the_kites(tmp_path):
     subprocess.run(build, check=True, capture_output=True)
     (wheel,) = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
-        assert {"cmrjax/py.typed", "cmrjax/output/report.html"} <= set(archive.namelist())
+        assert {"cmrjax/py.typed", "cmrjax/output/pages/page.html"} <= set(archive.namelist())
         archive.extractall(tmp_path / "site")
     script = "import cmrjax.cli; print(cmrjax.__file__); cmrjax.cli.main()"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

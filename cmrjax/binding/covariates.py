@@ -35,6 +35,8 @@ def smooth_covariates(problem: Problem) -> list[str]:
         return []
     if problem.imputation is not None and problem.imputation.records:  # each animal has values of its own
         return []
+    if any(spec.given_by_animal for spec in problem.process.parameters):
+        return []
     formulas = [layout.grid.spec.formula for layout in problem.design.layouts]
     stepped = [part for formula in formulas for part in formula.predictors if part.function in _STEPPED]
     stepped += [part for formula in formulas for part in formula.groupings]

@@ -49,6 +49,7 @@ def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process,
         elif process.marking.any_code and data._occasions.live_dead:
             _check_marked_once(data)
 
+    changing = any(name not in data._covariates for name in model._imputed for data in sets)
     events = pooling.stack_events(sets, process.codes, process.marking.any_code)
     pool = pooling.pool(
         sets,
@@ -57,7 +58,7 @@ def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process,
         names=groups,
         ages=_ages_at_marking(process, sets, events) if needs_age else None,
         whole=process.frame.models_arrival,
-        apart=any(name not in data._covariates for name in model._imputed for data in sets),  # it changes with time
+        apart=changing or any(spec.given_by_animal for spec in process.parameters),
     )
     process.frame.check_pool(type(model).__name__, pool, list(model._formulas.values()))
     return process, pool
@@ -96,7 +97,7 @@ def _check_variables(process: Process, sets: Sequence[Histories], individual: li
                 )
         others = [each for each in spec.formula.random if not (each.of_animals and each.kind == "independent")]
         groupings = [part for each in others for part in each.grouping]
-        if any("id" in part.variables for part in [*spec.formula.predictors, *groupings]):
+        if not spec.given and any("id" in part.variables for part in [*spec.formula.predictors, *groupings]):
             raise InputError(f"In the formula for {spec.name}, id can only stand in the random effect (1 | id).")
 
 

@@ -58,7 +58,8 @@ class Problem:
         else:
             grids = self.imputation.grids(self.calendar, animals)
         self.structure = Structure(self.process, self.pool)
-        self.design = Design(grids, self.structure.mark_used, model._priors, model._fixed)
+        given = [label for label, formula in model._given.items() if not formula]
+        self.design = Design(grids, self.structure.mark_used, model._priors, model._fixed, given)
         self.room = self.frame.first_room(animals) if room is None else room
         self.assembly = Assembly(
             transform=self.design.transform,

@@ -5,10 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from cmrjax._arrays import any_to
+from cmrjax._arrays import Array, Gather, any_to
 from cmrjax._axes import NODE, UNIT, at_units
 from cmrjax._errors import InputError, unknown
 from cmrjax.binding.levels import KNOWN, Levels
@@ -39,7 +41,7 @@ class Query:
 
         full = self.layout.grid
         asked = {name: full.variables[name] for part in self._parts() for name in part.variables}
-        variables = asked | {name: full.variables[name] for name in full.spec.formula.variables if name != "id"}
+        variables = asked | {name: full.variables[name] for name in _on_grid(full)}
         new = self._new_values(at, asked)
         shown = self._as_shown(asked, new)
         observed = self._places([raw(values) for name, values in shown.items() if name not in new])
@@ -67,6 +69,21 @@ class Query:
             filled = np.broadcast_to(filled.reshape(-1, *filled.shape[NODE:]), (self.width, draws, stop - start))
             lines = filled.transpose(2, 0, 1).reshape(-1, draws)
             yield lines[self.kept[start * self.width : stop * self.width]]
+
+    def of_one_draw(self, values: Array) -> Array:
+        """The lines of `frame` under JAX, from the parameter's own values (label, 1) and at the known levels."""
+        filler = jax.tree.map(jnp.asarray, self.layout.filler(self.grid))
+        filled = filler(values, self.levels.nodes(draws=1))
+        lines = jnp.broadcast_to(filled.reshape(-1, filled.shape[UNIT]), (self.width, self.rows)).T.ravel()
+        return jax.tree.map(jnp.asarray, Gather.of(np.flatnonzero(self.kept), len(lines)))(lines)
+
+    def crossed(self) -> str:
+        """The formula that has a free value for each line of `frame`, in that order."""
+        factors = []
+        for part in self._parts():
+            quoted = [name if name.isidentifier() else f"`{name}`" for name in part.variables]
+            factors += [part.text] if part.function == "bins" else [f"factor({name})" for name in quoted]
+        return "~ " + (":".join(dict.fromkeys(factors)) or "1")
 
     def _parts(self) -> list[Expression]:
         grid = self.layout.grid
@@ -115,7 +132,7 @@ class Query:
         """One place in the grid for each combination of keys; a free one where there is one."""
         grid, name = self.layout.grid, self.layout.name
         keys = [key for key in keys if self.sum_axis is None or key.shape[self.sum_axis] == 1]
-        variables = [raw(grid.variables[variable]) for variable in grid.spec.formula.variables if variable != "id"]
+        variables = [raw(grid.variables[variable]) for variable in _on_grid(grid)]
         shape = list(np.broadcast_shapes(*(array.shape for array in [*keys, grid.known, *variables])))
         if self.sum_axis is not None:
             shape[self.sum_axis] = 1
@@ -161,6 +178,11 @@ class Query:
             if name not in new and name in self.problem.pool.units.covariates and not isinstance(observed, Factor):
                 new[name] = np.array([moments(observed, grid).mean])
         return dict(zip(new, np.broadcast_arrays(*new.values()), strict=True))
+
+
+def _on_grid(grid: Grid) -> list[str]:
+    """The formula's variables. An animal's own random effect is not on the grid."""
+    return [name for name in grid.spec.formula.variables if name != "id" or grid.spec.given]
 
 
 def _some_rows(grid: Grid, rows: slice) -> Grid:

@@ -44,8 +44,8 @@ def find_redundancy(problem: Problem) -> Redundancy:
     """Try some of the observed histories first. If they leave doubt, add histories that could have been observed."""
     problem = problem.with_quadrature_for(_GENERIC_SD)
     design, pool, rng = problem.design, problem.pool, np.random.default_rng(0)
-    # Random effects of time or a group are held up by their distribution, not by the data alone.
-    x, steps = design.generic(), (np.diag(design.spread) * _STEP)[:, ~design.random_coordinates()]
+    x, moved = design.generic(), np.flatnonzero(~design.held_up())
+    steps = (np.arange(design.size)[:, None] == moved) * design.spread[moved] * _STEP
     size = steps.shape[1]
     if not size:
         return Redundancy(rank=0, groups=[], probes=design.values(x), null=np.zeros((0, 0)))

@@ -164,6 +164,9 @@ class Variables(Mapping[str, Variable]):
                 return Factor(codes=self._at_marking(calendar.time), levels=calendar.levels)
             case "Cohort":
                 return self._at_marking(calendar.elapsed)
+            case "id":
+                rows = sum(len(data.freq) for data in calendar.pool.sets)
+                return Factor(codes=self.units.row[None], levels=tuple(map(str, range(rows))))
             case "period":
                 return as_factor(calendar.table(lambda occasions: np.cumsum(occasions.opens), calendar.count))
         return self.units.covariates[name] if name in self.units.covariates else calendar.covariate(name, self.spec)

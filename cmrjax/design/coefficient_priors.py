@@ -51,6 +51,7 @@ class CoefficientPrior:
         to_sampled = np.where(as_given[:, None], to_raw * sd, np.eye(len(columns)))
         matrix = np.where(as_given[:, None], np.eye(len(columns)), to_raw * sd @ np.linalg.inv(to_sampled))
         constant = shift + matrix @ (np.array([fixed.get(name, 0.0) for name in self.names]) - shift * as_given)
+        self.per_fixed = {name: matrix[:, [k]] for k, name in enumerate(self.names) if name in fixed}  # of the offset
         slab = [
             self._slab(self.names[k]) if slot.kind == "selected" else 1 for k, slot in zip(free, slots, strict=True)
         ]

@@ -17,16 +17,20 @@ from cmrjax.design.fixing import completed, fix
 from cmrjax.design.formulas import parameter_of
 from cmrjax.design.grid import Grid
 from cmrjax.design.layout import DRAWN, Constant, Layout
+from cmrjax.design.priors import LARGEST_SD
 from cmrjax.design.regression import Regression, with_predictor
 from cmrjax.design.saturated import Probabilities, Rows, Unlike
 from cmrjax.design.terms import Evaluator
 from cmrjax.design.transform import Group, Member, Transform, mixed_in
 
+_STAND_INS = {"coefficient": 0.0, "sd": LARGEST_SD, "correlation": 0.0}
+
 
 class Design:
     """The layouts of the parameters, and the labels that fixed values have made constant.
 
-    `mark_used` takes the grids and returns them with `used` filled in, which depends on what is fixed.
+    `mark_used` takes the grids and returns them with `used` filled in, which depends on what is fixed. `given`
+    are single labels whose values a joint model supplies.
     """
 
     def __init__(
@@ -35,6 +39,7 @@ class Design:
         mark_used: Callable[[Sequence[Grid]], Sequence[Grid]],
         priors: Mapping[str, Any],
         fixed: Mapping[str, float],
+        given: Sequence[str] = (),
     ) -> None:
         grids = mark_used([completed(grid) for grid in grids])
         self.reach = {grid.spec.name: grid.used for grid in grids}  # the places in use, fixed or not
@@ -45,8 +50,18 @@ class Design:
             grids = mark_used(grids)
 
         self.layouts, self.blocks = _layouts(grids, priors, fixed)
+        kinds = {
+            label: kind for layout in self.layouts for label, kind in zip(layout.labels, layout.kinds, strict=True)
+        }
+        # Others may depend on such a label, so it is built in as if fixed, at a value that the joint model replaces.
+        self.stand_ins = {label: _STAND_INS[kinds[label]] for label in given if kinds.get(label) in _STAND_INS}
+        if self.stand_ins:
+            self.layouts, self.blocks = _layouts(grids, priors, {**fixed, **self.stand_ins})
+        self.given = {*given, *(label for layout in self.layouts if layout.grid.spec.given for label in layout.labels)}
+        self._hidden = {label for label, kind in kinds.items() if kind == "latent"}
+        self._hidden |= {label for each in self.layouts if each.grid.spec.given_by_animal for label in each.labels}
         self.labels = tuple(label for layout in self.layouts for label in layout.labels)
-        self.kinds = dict(zip(self.labels, (kind for layout in self.layouts for kind in layout.kinds), strict=True))
+        self.kinds = kinds
         self.constants |= {label: value for label, value in fixed.items() if label in self.labels}
         # Every label that each parameter would have with nothing fixed: the order in which a list of values is read.
         self.every = {layout.name: cell_labels(layout) for layout in unfixed or self.layouts}
@@ -54,8 +69,7 @@ class Design:
 
         self.centre = np.concatenate([layout.centre for layout in self.layouts])
         self.spread = np.concatenate([layout.spread for layout in self.layouts])
-        latent = sum(grid.spec.latent for grid in grids)
-        limits.check("parameters", len(self.centre) - latent, "Simplify the formulas.")
+        limits.check("parameters", len(self.centre) - len(self._hidden), "Simplify the formulas.")
         self.transform = Transform(
             priors=tuple(layout.prior for layout in self.layouts),
             fillers=tuple(layout.filler(layout.grid) for layout in self.layouts),
@@ -99,19 +113,25 @@ class Design:
         """Coordinates (coordinate, 1) of a moderate point with no special symmetry."""
         return (self.centre + self.spread * np.random.default_rng(seed).uniform(-0.8, 0.8, self.size))[:, None]
 
-    def random_coordinates(self) -> np.ndarray:
-        """Which coordinates are random effects of time or a group, or their standard deviations."""
-        return np.concatenate([np.broadcast_to(layout.is_random, layout.centre.shape) for layout in self.layouts])
+    def held_up(self) -> np.ndarray:
+        """Which coordinates do not rest on these data alone: random effects, their spreads, and what is given."""
+        parts = []
+        for layout in self.layouts:
+            held = np.broadcast_to(layout.is_random | layout.grid.spec.given, layout.centre.shape)
+            if type(layout) is Probabilities:
+                held = held | np.array([label in self.given for label in layout.labels])
+            parts.append(held)
+        return np.concatenate(parts)
 
     def must_vary(self) -> list[str]:
         """The labels that any sound chain moves. A selected term may well stay in, or stay out, throughout."""
         gated = [(indicator, *own) for layout in self.layouts for indicator, own in layout.selected.items()]
-        exempt = {*self.constants, *(label for labels in gated for label in labels)}
+        exempt = {*self.constants, *self.given, *(label for labels in gated for label in labels)}
         return [label for label, kind in self.kinds.items() if kind != "latent" and label not in exempt]
 
     def shown(self, labelled: Mapping[str, Any]) -> dict[str, Any]:
-        """The labels without those that only carry a covariate's missing values."""
-        return {label: draws for label, draws in labelled.items() if self.kinds.get(label) != "latent"}
+        """The labels without those that only carry a covariate's missing values, or what is given for each animal."""
+        return {label: draws for label, draws in labelled.items() if label not in self._hidden}
 
     def labelled(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Every label's draws: the values, the cells that a regression on factors implies, and the constants."""
@@ -123,7 +143,7 @@ class Design:
             for label, value in self.constants.items():
                 if label in draws or parameter_of(label) == layout.name:
                     draws[label] = np.full(values.shape[1], value)
-            cells = self.every[layout.name]
+            cells = dict.fromkeys(self.every[layout.name])
             order = [label for label in draws if label not in cells] + [label for label in cells if label in draws]
             found |= {label: draws[label] for label in order}
         return found

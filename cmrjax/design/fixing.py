@@ -13,7 +13,7 @@ from cmrjax.design.layout import DRAWN, Layout
 from cmrjax.design.regression import simplex_variables
 from cmrjax.design.terms import Cells
 
-_RANGES = {
+RANGES = {
     "probability": (0, 1, "lie between 0 and 1"),
     "sd": (0, np.inf, "be 0 or more"),
     "rate": (0, np.inf, "be 0 or more"),
@@ -90,7 +90,7 @@ def _if_constant(label: str, cell: _Cell, before: Grid, after: Grid) -> dict[str
 
 def check_value(name: str, kind: str, value: float | np.ndarray) -> None:
     """Refuse a value that its label cannot take."""
-    low, high, need = _RANGES.get(kind, (-np.inf, np.inf, "be a finite number"))
+    low, high, need = RANGES.get(kind, (-np.inf, np.inf, "be a finite number"))
     if not np.all(np.isfinite(value) & (low <= value) & (value <= high)):
         raise InputError(f"{name} must {need}, not {value}.")
 

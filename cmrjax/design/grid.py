@@ -34,6 +34,7 @@ class Spec:
     link: Link = Logit()
     response: tuple[float, float] | None = None  # if it models a covariate's values: their mean and standard deviation
     latent: int = 0  # and how many of them are sampled
+    given: bool = False  # a joint model's own code supplies its values
     detection: bool = False  # 0 where there was no live survey
     closed: float | None = None  # its value within a closed period
     known: Callable[[Variables], np.ndarray] | None = None  # structural values; NaN where free
@@ -45,6 +46,11 @@ class Spec:
     def sizes(self) -> tuple[int, ...]:
         """The length of each state axis."""
         return tuple(len(next(iter(axis.values()))) for axis in self.axes)
+
+    @property
+    def given_by_animal(self) -> bool:
+        """Whether a joint model supplies a value for each row of the data."""
+        return self.given and "id" in self.formula.variables
 
     @property
     def is_per_time(self) -> bool:

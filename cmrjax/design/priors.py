@@ -264,8 +264,14 @@ def check_distributions(priors: Mapping[str, Any]) -> None:
             )
         for argument, constraint in prior.arg_constraints.items():
             value = prior.__dict__.get(argument)
-            if value is not None and "ependent" not in type(constraint).__name__ and not np.all(constraint(value)):
-                raise InputError(f"The prior for {name} has {argument}={value}, which is not valid.")
+            if isinstance(value, jax.core.Tracer):
+                raise InputError(
+                    f"The prior for {name} is being computed by JAX. Make the model outside your function. If the "
+                    "prior depends on other sites, sample the value yourself and pass it to observe in given=."
+                )
+            with jax.ensure_compile_time_eval():
+                if value is not None and "ependent" not in type(constraint).__name__ and not np.all(constraint(value)):
+                    raise InputError(f"The prior for {name} has {argument}={value}, which is not valid.")
 
 
 def _support(slot: Slot) -> tuple[float, float]:

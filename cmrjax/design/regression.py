@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cmrjax._arrays import Gather
+from cmrjax._arrays import Array, Gather, with_rows
 from cmrjax._errors import InputError
 from cmrjax.data import limits
 from cmrjax.data.factors import Factor
@@ -69,6 +69,7 @@ class Regression(Layout):
         self.labels, self.kinds = tuple(kinds), tuple(kinds.values())
         self.spreads = list(spreads.kinds)
         self.coordinates = coefficients.coordinates
+        self._fixed, self._per_fixed = fixed, coefficients.per_fixed
         self._set_prior(coefficients, spreads)
         self.cells = self._implied_cells()
 
@@ -89,6 +90,21 @@ class Regression(Layout):
             sum_axis=grid.spec.sum_axis,
             ndim=grid.used.ndim,
         )
+
+    def refixed(self, prior: Any, values: Mapping[str, Array]) -> Any:
+        """This layout's `prior`, with other values for some coefficients and spreads that were fixed."""
+        if isinstance(prior, Ascending):
+            return replace(prior, inner=self.refixed(prior.inner, values))
+        if isinstance(prior, Mixed):
+            offset = prior.spreads.offset
+            for label in (label for label in values if label in self.spreads):
+                offset = with_rows(offset, self.spreads.index(label), values[label])
+            coefficients = self.refixed(prior.coefficients, values)
+            return replace(prior, coefficients=coefficients, spreads=replace(prior.spreads, offset=offset))
+        offset = prior.offset
+        for label in (label for label in values if label in self._per_fixed):
+            offset = offset + self._per_fixed[label] * (values[label] - self._fixed[label])
+        return replace(prior, offset=offset)
 
     def steepness(self, covariates: Set[str]) -> np.ndarray:
         ranks = np.zeros(len(self.labels))

@@ -25,7 +25,8 @@ class Probabilities(Layout):
         factors = self.factors(grid)
         self.cells = Cells.of(factors, grid.free_on(*(factor.codes for factor in factors)))
         self.labels = self.cells.labels(self.name)
-        limits.check("parameters", len(self.labels), f"Simplify the formula for {self.name}.")
+        if not grid.spec.given:
+            limits.check("parameters", len(self.labels), f"Simplify the formula for {self.name}.")
         self.kinds = (grid.spec.link.kind,) * len(self.labels)
         self.prior = self._prior(priors)
         self.centre, self.spread = np.full(self.prior.size, grid.spec.start), np.ones(self.prior.size)

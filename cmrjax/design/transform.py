@@ -44,6 +44,8 @@ class Transform:
     names: tuple[str, ...] = static()
     groups: tuple[Group, ...] = static(default=())
 
+    may_be_entangled = False
+
     @property
     def size(self) -> int:
         """The number of coordinates."""

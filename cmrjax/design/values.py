@@ -52,7 +52,7 @@ def _by_label(design: Design, given: Mapping[str, Any], ignored: Collection[str]
     found: dict[str, Any] = {}
     for name, value in given.items():
         if name in layouts and (name not in known or isinstance(value, Mapping)):
-            found = _spread(design, layouts[name], value) | found
+            found = spread(design, layouts[name], value) | found
         elif name in known:
             found[name] = _numbers(name, value, [1])[0]
         elif name not in ignored and not _names_an_absent_class(layouts, str(name)):
@@ -117,7 +117,7 @@ def _numbers(name: str, value: Any, sizes: list[int]) -> Array:
     return array
 
 
-def _spread(design: Design, layout: Layout, value: Any) -> dict[str, Any]:
+def spread(design: Design, layout: Layout, value: Any) -> dict[str, Any]:
     """The values that a parameter's name was given, by label."""
     name, every = layout.name, design.every[layout.name]
     if isinstance(value, Mapping):

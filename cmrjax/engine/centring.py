@@ -57,6 +57,10 @@ class Hierarchy(Protocol):
     @property
     def groups(self) -> Sequence[Group]: ...
 
+    @property
+    def may_be_entangled(self) -> bool:
+        """Whether unknown code uses the effects, so that the levels may be far from independent."""
+
     def scatters(self, x: Array) -> Sequence[Scatter]:
         """Each group's prior at coordinates (coordinate, draw). It depends on no effect or intercept."""
 

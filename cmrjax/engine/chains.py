@@ -28,6 +28,10 @@ class Settings:
     warmup: int | None
     target_accept: float
 
+    def numbers(self, labels: int) -> int:
+        """How many numbers a fit with so many labels holds."""
+        return self.chains * max(self.draws, BUFFER) * (labels + len(STATS))
+
 
 class Round(NamedTuple):
     """What the chains should do next, and the share of the whole fit that is done after it."""

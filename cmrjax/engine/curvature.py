@@ -52,6 +52,8 @@ def fitted(hierarchy: Hierarchy, draws: np.ndarray, around: Probe, gradients: np
     found, start = np.zeros((centring.rows(hierarchy, size), size)), centring.first_coupling_row(hierarchy)
     for group, spans in zip(hierarchy.groups, centring.given(hierarchy, size), strict=True):
         own, count = np.array(group.columns), sum(map(len, spans))  # own is (effect, level)
+        if hierarchy.may_be_entangled and _are_entangled(changes[around.turn[own[0]]][:, own[0]]):
+            continue
         moved = own[:, None]
         curvature = _upright(ratio(changes[around.turn[moved], own] * around.sign[moved], scale[moved]), slopes[0, own])
         coupled = coupling[:count, own]
@@ -61,6 +63,12 @@ def fitted(hierarchy: Hierarchy, draws: np.ndarray, around: Probe, gradients: np
         found[start : start + count, own] = coupled
     _fit_intercepts(hierarchy, draws, centre, found)
     return found
+
+
+def _are_entangled(changes: np.ndarray) -> bool:
+    """Whether the levels act on each other more than on themselves, as years do through a population's size."""
+    own = abs(np.diagonal(changes))
+    return len(own) <= _PROBES and bool(np.median(ratio(abs(changes).sum(1) - own, own)) > 1.5)
 
 
 def _prior_slopes(hierarchy: Hierarchy, x: np.ndarray) -> np.ndarray:
@@ -84,6 +92,8 @@ def _fit_intercepts(hierarchy: Hierarchy, draws: np.ndarray, centre: np.ndarray,
     for intercept in centring.intercepts_of(hierarchy):
         group = next(group for group in hierarchy.groups if intercept in group.intercepts)
         effect = group.intercepts.index(intercept)
+        if not found[IN_USE, group.columns[effect].start]:
+            continue
         least = 1 / (found[CURVATURE + effect, group.columns[effect]].sum() + 1 / LOGISTIC_VARIANCE)
         shared = np.mean(centring.shared_variance(hierarchy, scatters, intercept))
         found[VARIANCE, intercept] = max(draws[intercept].var() - shared, least)

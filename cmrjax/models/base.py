@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from cmrjax._arrays import Array
-from cmrjax._errors import InputError
+from cmrjax._errors import InputError, listing
 from cmrjax.data.factors import in_order, label
 from cmrjax.design.formulas import Formula
 from cmrjax.design.grid import Axis, Spec
@@ -79,6 +80,8 @@ class Model:
     _imputed: dict[str, Formula]  # by covariate
     _priors: dict[str, Any]
     _fixed: dict[str, float]
+    # What a joint model supplies: single labels (with ''), and parameters, each with a formula for its cells.
+    _given: Mapping[str, str] = MappingProxyType({})
 
     def __init__(
         self,
@@ -136,7 +139,8 @@ class Model:
             parts.append("priors={" + ", ".join(f"{k!r}: {describe_prior(v)}" for k, v in self._priors.items()) + "}")
         if self._fixed:
             parts.append(f"fixed={self._fixed}")
-        return f"{type(self).__name__}({', '.join(parts)})"
+        text = f"{type(self).__name__}({', '.join(parts)})"
+        return f"{text} given {listing(self._given)}" if self._given else text
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._identity() == other._identity()
@@ -145,7 +149,7 @@ class Model:
         return hash(repr(self))
 
     def _identity(self) -> tuple[Any, ...]:
-        return repr(self), self._options
+        return repr(self), self._options, self._given
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in self._options.items() if value is not None and value != ()}
@@ -159,12 +163,22 @@ class Model:
         kind = (type(self).__module__, type(self).__qualname__)
         process, links = self._process(study), self._options.get("links", {})
         parameters = tuple(linking.linked(spec, links.get(spec.name)) for spec in process.parameters)
+        parameters = tuple(self._as_given(spec) if self._given.get(spec.name) else spec for spec in parameters)
         return replace(
             process,
             parameters=parameters,
             transition=linking.in_continuous_time(process.transition, parameters),
-            key=repr((kind, self._compiled_options(), study)),
+            key=repr((kind, self._compiled_options(), study, dict(self._given))),
         )
+
+    def _as_given(self, spec: Spec) -> Spec:
+        return replace(spec, formula=parse(self._given[spec.name], spec.name), given=True, ordered=False)
+
+    def _with_given(self, given: Mapping[str, str]) -> Self:
+        """A copy for a joint model that supplies these."""
+        changed = copy(self)
+        changed.__dict__["_given"] = dict(given)
+        return changed
 
     def _compiled_options(self) -> dict[str, Any]:
         """The options that shape the compiled code."""
@@ -195,13 +209,15 @@ class Model:
     def _plain(self) -> dict[str, Any]:
         """The model as data that JSON can hold."""
         priors = {name: to_plain(prior) for name, prior in self._priors.items()}
-        return {"class": type(self).__name__, "options": self._options, "priors": priors, "fixed": self._fixed}
+        plain = {"class": type(self).__name__, "options": self._options, "priors": priors, "fixed": self._fixed}
+        return plain | {"given": self._given} if self._given else plain
 
     @classmethod
     def _from_plain(cls, plain: Mapping[str, Any]) -> Self:
         """The inverse of `_plain`, for the class that it names."""
         priors = {name: from_plain(prior) for name, prior in plain["priors"].items()}
-        return cls._rebuild(plain["options"] | {"priors": priors, "fixed": plain["fixed"]})
+        model = cls._rebuild(plain["options"] | {"priors": priors, "fixed": plain["fixed"]})
+        return model._with_given(plain["given"]) if "given" in plain else model
 
     def _for_values(self, values: Mapping[str, Any]) -> "Model":
         """The equivalent model whose parameters are the ones that these values name."""

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from cmrjax._errors import InputError, unknown
+from cmrjax._errors import InputError, fraction, unknown
 from cmrjax.checks import overlap
 from cmrjax.checks.predictive import Distances
 from cmrjax.design.formulas import parameter_of
+from cmrjax.engine import diagnostics
 from cmrjax.output.figures import COLOURS, Plot, literal, panels
+from cmrjax.summaries.joint import Joint
 from cmrjax.summaries.posterior import Posterior
 
 MOST_PANELS = 24
@@ -22,13 +24,34 @@ def labels_of(posterior: Posterior, name: str) -> list[str]:
     return found
 
 
-def traces(posterior: Posterior, labels: list[str]) -> Plot:
+def traces(posterior: Posterior | Joint, labels: list[str]) -> Plot:
     """Each chain's draws in order."""
     figure, axes = _panels(labels, (3.3, 1.9))
     for own, label in zip(axes, labels, strict=False):
         for number, chain in enumerate(posterior.draws(label)):
             own.plot(chain, color=COLOURS[number % len(COLOURS)], linewidth=0.4, alpha=0.7)
     figure.supxlabel("Draw", fontsize=10)
+    return figure
+
+
+def site(joint: Joint, name: str, level: float) -> Plot:
+    """A number's posterior, or an array's estimates along its longest axis."""
+    draws, (figure, (axes,)) = joint.sites[name].astype(float), panels(1, 1, (5.6, 3.6))
+    if draws[0].size == 1:
+        axes.hist(draws[np.isfinite(draws)], 40, density=True, color=COLOURS[0], alpha=0.7)
+        axes.set(xlabel=literal(name), ylabel="Posterior density", yticks=[])
+        return figure
+    draws = np.moveaxis(draws, 1 + int(np.argmax(draws.shape[1:])), -1)
+    series = list(np.ndindex(draws.shape[1:-1]))[: len(COLOURS)]
+    for colour, index in zip(COLOURS, series, strict=False):
+        found, place = diagnostics.describe(draws[:, *index].T, fraction("level", level)), np.arange(draws.shape[-1])
+        axes.vlines(place, found["lower"], found["upper"], color=colour, linewidth=1.4)
+        axes.plot(place, found["mean"], "o", color=colour, markersize=4, label=", ".join(map(str, index)))
+    axes.set(xlabel="Position", ylabel=literal(name))
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    if len(series) > 1:
+        title = "Other axes" if draws[0, ..., 0].size == len(series) else f"The first {len(series)}"
+        figure.legend(title=title, loc="outside right upper", frameon=False)
     return figure
 
 

@@ -4,16 +4,18 @@ import itertools
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmrjax.binding.problem import Problem
+from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.design.regression import Regression, simplex_variables
 from cmrjax.summaries.findings import Estimates
+from cmrjax.summaries.joint import Joint
 from cmrjax.summaries.posterior import Posterior
 
 Levels = tuple[str, ...]
@@ -26,16 +28,16 @@ class Stored(NamedTuple):
     position: int  # among its cells, flattened
 
 
-def tree(posterior: Posterior) -> tuple[Any, dict[str, Stored]]:
-    """The tree, and the place of each label in it."""
+def tree(posterior: Posterior | Joint) -> tuple[Any, dict[str, Stored]]:
+    """The tree, and the place in it of each label, or of each of a joint model's sites."""
     import xarray as xr
 
+    if isinstance(posterior, Joint):
+        return _of_joint(posterior)
     steps = {"chain": np.arange(posterior.shape[0]), "draw": np.arange(posterior.shape[1])}
     variables, places = dict[str, Any](), dict[str, Stored]()
     for stem, members in _families(posterior.labelled):
-        name = re.sub(r"[/\x00-\x1f]", "_", stem)
-        while name in variables:
-            name += "_by"
+        name = _free_name(stem, variables)
         axes = _axes(posterior.problem, stem, list(members.values()))
         coords = steps | {re.sub(r"\W+", "_", f"{name}_{title}"): levels for title, levels in axes.items()}
         draws = np.array([posterior.labelled[label] for label in members]).T
@@ -45,14 +47,50 @@ def tree(posterior: Posterior) -> tuple[Any, dict[str, Stored]]:
     groups = {
         "posterior": xr.Dataset(variables, attrs={"inference_library": "cmrjax"}),
         "sample_stats": xr.Dataset(stats, steps),
-        "observed_data": _observed(posterior),
+        "observed_data": observed_data(posterior.sets),
     }
     return xr.DataTree.from_dict(groups), {label: places[label] for label in posterior.labelled}
 
 
-def for_arviz(posterior: Posterior) -> Any:
-    """The tree, in the form that the installed ArviZ takes."""
-    data, _ = tree(posterior)
+def _of_joint(joint: Joint) -> tuple[Any, dict[str, Stored]]:
+    import xarray as xr
+
+    steps = {"chain": np.arange(joint.shape[0]), "draw": np.arange(joint.shape[1])}
+    variables, observed, places = dict[str, Any](), dict[str, Any](), dict[str, Stored]()
+    for part, posterior in joint.parts.items():
+        own, stored = tree(posterior)
+        shown = dict.fromkeys(stored[label].variable for label in stored if f"{part}.{label}" in joint.shown)
+        for group, names, found in (("posterior", shown, variables), ("observed_data", own["observed_data"], observed)):
+            for name in names:
+                array = own[group][name]
+                renamed = {dim: _free_name(f"{part}.{dim}", ()) for dim in array.dims if dim not in steps}
+                found[_free_name(f"{part}.{name}", found)] = array.rename(renamed)
+    for site, draws in joint.sites.items():
+        name = _free_name(site, {*variables, *steps})
+        dims = [*steps, *(f"{name}_dim_{axis}" for axis in range(draws.ndim - 1))]
+        variables[name] = xr.DataArray(draws.reshape(*joint.shape, *draws.shape[1:]).copy(), steps, dims)
+        places[site] = Stored(variable=name, position=0)
+    for site, values in joint.observed.items():
+        name = _free_name(site, observed)
+        observed[name] = xr.DataArray(np.array(values), dims=[f"{name}_dim_{axis}" for axis in range(values.ndim)])
+    groups = {
+        "posterior": xr.Dataset(variables, attrs={"inference_library": "cmrjax"}),
+        "sample_stats": xr.Dataset({name: (list(steps), own.copy()) for name, own in joint.stats.items()}, steps),
+        "observed_data": xr.Dataset(observed),
+    }
+    return xr.DataTree.from_dict(groups), places
+
+
+def _free_name(wanted: str, taken: Container[str]) -> str:
+    """A name that netCDF allows."""
+    name = re.sub(r"[/\x00-\x1f]", "_", wanted)
+    while name in taken:
+        name += "_by"
+    return name
+
+
+def for_arviz(data: Any) -> Any:
+    """A tree, in the form that the installed ArviZ takes."""
     if not version("arviz").startswith("0."):
         return data
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces version 1 on import
@@ -113,12 +151,13 @@ def _dimension_names(problem: Problem, stem: str, depth: int) -> list[str]:
     return next(fitting, ["level"] if depth == 1 else [f"level{k + 1}" for k in range(depth)])
 
 
-def _observed(posterior: Posterior) -> Any:
+def observed_data(sets: Sequence[Histories | MArray]) -> Any:
+    """The arrays of some data sets."""
     import xarray as xr
 
     found = {}
-    for number, data in enumerate(posterior.sets):
-        end = suffix(len(posterior.sets), number)
+    for number, data in enumerate(sets):
+        end = suffix(len(sets), number)
         if isinstance(data, MArray):
             frame = data.to_frame()
             coords = {f"released{end}": list(frame.index), f"next_seen{end}": list(frame.columns)}

@@ -1,7 +1,6 @@
 """One self-contained HTML page for a fit. The template escapes everything that it is given."""
 
 import base64
-from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -20,57 +19,99 @@ from cmrjax.design.saturated import Rows
 from cmrjax.models.base import Model
 from cmrjax.models.descriptions import describe_prior
 from cmrjax.output import draw_plots, plots, storage, text
+from cmrjax.summaries.joint import Joint
 from cmrjax.summaries.posterior import Posterior
+
+_SOUND = (
+    "The chains agree, no transition diverged, and no parameters are confounded. "
+    "Whether the model suits the data is judged under Model checks."
+)
+_MOST_SITES = 24  # that are plotted
+
+Section = dict[str, Any]  # the name of a template, and what it shows
 
 
 def write(posterior: Posterior, path: PathLike, progress: bool | None) -> None:
-    """Write the page atomically."""
+    """Write a fit's page atomically."""
     check_writable(path)
-    problem, summary, confounded = posterior.problem, posterior.summary(), posterior.redundancy.groups
-    if confounded:
-        summary["confounded"] = posterior.are_confounded(list(summary.index))
-    layouts = [layout for layout in problem.design.layouts if problem.design.reach[layout.name].any()]
-    identifiability = overlap.identifiability(posterior.prior, posterior.labelled, confounded)
-    context = {
-        "name": type(posterior.model).__name__,
-        "model": repr(posterior.model),
+    summary = posterior.summary()
+    varied = summary.loc[[label for label in posterior.problem.design.labels if label in posterior.prior]]
+    sections = [
+        _model(posterior),
+        _estimates(posterior, summary, progress),
+        _sampling(posterior, varied, posterior.problem.frame.remarks(posterior.problem)),
+        _checks(posterior, progress),
+    ]
+    _write(path, f"{type(posterior.model).__name__} fit", sections, posterior.doubts(), _SOUND, posterior.run.versions)
+
+
+def write_joint(joint: Joint, path: PathLike, progress: bool | None) -> None:
+    """Write a joint fit's page: its own sites, and then each part as a fit of its own would show it."""
+    check_writable(path)
+    summary = joint.summary()
+    sites = list(joint.sites)[:_MOST_SITES]
+    images = [(site, _image(draw_plots.site(joint, site, level=0.95))) for site in sites]
+    sections: list[Section] = [{"template": "estimates.html", "plots": images, "summary": _table(summary)}]
+    sections.append(_sampling(joint, summary, remarks=[]))
+    for name, part in joint.parts.items():
+        sections += [_model(part) | {"part": name}, _estimates(part, part.summary(), progress), _checks(part, progress)]
+    _write(path, f"Joint model {joint.name}", sections, joint.doubts(), _SOUND, joint.run.versions)
+
+
+def _write(
+    path: PathLike, title: str, sections: list[Section], doubts: list[str], verdict: str, versions: Any = None
+) -> None:
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("cmrjax.output", "pages"), autoescape=True, trim_blocks=True)
+    page = pages.get_template("page.html").render(
+        title=title, sections=sections, doubts=doubts, verdict=verdict, versions=versions or storage.versions()
+    )
+    write_text(path, page)
+
+
+def _used(posterior: Posterior) -> list[Layout]:
+    design = posterior.problem.design
+    return [layout for layout in design.layouts if design.reach[layout.name].any()]
+
+
+def _model(posterior: Posterior) -> Section:
+    model = posterior.model
+    return {
+        "template": "model.html",
+        "model": repr(model),
         "data": [repr(data) for data in posterior.sets],
-        "doubts": posterior.doubts(),
-        "parameters": [
-            (layout.name, layout.grid.spec.formula.text, _priors(layout, posterior.model)) for layout in layouts
-        ],
+        "parameters": [(own.name, own.grid.spec.formula.text, _priors(own, model)) for own in _used(posterior)],
         "notes": posterior.notes(),
-        "summary": _table(summary),
-        "posterior": posterior,
-        "remarks": problem.frame.remarks(problem),
+    }
+
+
+def _estimates(posterior: Posterior, summary: pd.DataFrame, progress: bool | None) -> Section:
+    if posterior.redundancy.groups:
+        summary = summary.assign(confounded=posterior.are_confounded(list(summary.index)))
+    varying = [own.name for own in _used(posterior) if own.labels and not own.grid.spec.given_by_animal]
+    plotted, images = posterior.problem.frame.plotted(varying), []
+    with Progress(progress, "plots", len(plotted)) as bar:
+        for name in plotted:
+            images.append((name, _image(plots.parameter(posterior, name, x=None, level=0.95))))
+            bar.advance(1)
+    return {"template": "estimates.html", "plots": images, "summary": _table(summary)}
+
+
+def _sampling(posterior: Posterior | Joint, summary: pd.DataFrame, remarks: list[str]) -> Section:
+    slowest = list(summary.sort_values("ess_bulk").index[:6]) or list(posterior.shown)[:6]
+    traces = _image(draw_plots.traces(posterior, slowest))
+    return {"template": "sampling.html", "posterior": posterior, "remarks": remarks, "traces": traces}
+
+
+def _checks(posterior: Posterior, progress: bool | None) -> Section:
+    identifiability = overlap.identifiability(posterior.prior, posterior.labelled, posterior.redundancy.groups)
+    varied = [label for label in posterior.problem.design.labels if label in posterior.prior]
+    return {
+        "template": "checks.html",
         "check": _predictive_check(posterior, progress),
         "goodness": _goodness(posterior),
-        "identifiability": _table(identifiability.query("confounded or weak")),
-        "versions": posterior.run.versions or storage.versions(),
+        "identifiability": _table(identifiability.query("confounded or weak")) if len(identifiability) else {},
+        "priors": _image(draw_plots.priors(posterior, varied)) if varied else None,
     }
-    context |= _figures(posterior, [layout.name for layout in layouts if layout.labels], summary, progress)
-    source = (files("cmrjax.output") / "report.html").read_text("utf-8")
-    write_text(path, jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source).render(context))
-
-
-def _figures(
-    posterior: Posterior, parameters: list[str], summary: pd.DataFrame, progress: bool | None
-) -> dict[str, Any]:
-    varied = [label for label in posterior.problem.design.labels if label in posterior.prior]
-    slowest = list(summary.loc[varied].sort_values("ess_bulk").index[:6])
-    plotted = posterior.problem.frame.plotted(parameters)
-    with Progress(progress, "plots", len(plotted) + 2) as bar:
-
-        def drawn(figure: Any) -> str:
-            image = _image(figure)
-            bar.advance(1)
-            return image
-
-        return {
-            "plots": [(name, drawn(plots.parameter(posterior, name, x=None, level=0.95))) for name in plotted],
-            "traces": drawn(draw_plots.traces(posterior, slowest)),
-            "priors": drawn(draw_plots.priors(posterior, varied)),
-        }
 
 
 def _predictive_check(posterior: Posterior, progress: bool | None) -> tuple[str, str] | None:
@@ -95,6 +136,8 @@ def _goodness(posterior: Posterior) -> dict[str, Any] | None:
 
 def _priors(layout: Layout, model: Model) -> list[str]:
     """A parameter's priors and fixed values, the user's first."""
+    if layout.grid.spec.given:
+        return ["given by the joint model"]
     kinds = dict(zip(layout.labels, layout.kinds, strict=True))
 
     def is_own(name: str) -> bool:
@@ -103,7 +146,8 @@ def _priors(layout: Layout, model: Model) -> list[str]:
 
     lines = [f"{name} ~ {describe_prior(own)}" for name, own in model.priors.items() if is_own(name)]
     lines += [f"{name} fixed at {value:g}" for name, value in model.fixed.items() if is_own(name)]
-    left = {name: kind for name, kind in kinds.items() if name not in model.priors and name not in model.fixed}
+    lines += [f"{name} given by the joint model" for name in model._given if is_own(name)]
+    left = {name: kind for name, kind in kinds.items() if name not in {*model.priors, *model.fixed, *model._given}}
     spec = layout.grid.spec
     of_cells = "Dirichlet(1) on each row" if isinstance(layout, Rows) else "Uniform(0, 1)"
     chance = f"the probability that the intercept gives under the {spec.link.name} link"

@@ -18,10 +18,12 @@ from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.data.reading.parsed import Parsed
 from cmrjax.output import inference_data
+from cmrjax.summaries.joint import Joint
 from cmrjax.summaries.posterior import Posterior, Run
 
-FORMAT_VERSION = 1
-_FORMAT = "cmrjax fit"
+_FIT, _JOINT = "cmrjax fit", "cmrjax joint fit"
+# The newest of each. Version 2 of a fit is for the part of a joint model that is given values; others are version 1.
+FORMAT_VERSIONS = {_FIT: 2, _JOINT: 1}
 _ROOM = "augment"  # the name under which a frame's room is stored
 
 
@@ -30,32 +32,71 @@ def versions() -> dict[str, str]:
     return {"cmrjax": __version__} | {name: version(name) for name in ("jax", "blackjax", "numpyro", "numpy")}
 
 
-def save(posterior: Posterior, path: PathLike) -> None:
-    """Write a fit atomically."""
-    import xarray as xr
-
-    tree, places = inference_data.tree(posterior)
-    run, made_with = posterior.run, posterior.run.versions or versions()
-    record = {
-        "model": posterior.model._plain(),
-        "data": [_plain(data) for data in posterior.sets],
-        "run": {
-            "seed": run.seed,
-            "warmup": run.warmup,
-            "seconds": dict(run.seconds),
-            _ROOM: run.room,
-            "versions": made_with,
-        },
-        "labels": places,
-    }
-    tree["cmrjax"] = xr.Dataset({"json": ("byte", np.frombuffer(json.dumps(record).encode(), np.uint8))})
-    tree.attrs.update(format=_FORMAT, format_version=FORMAT_VERSION, model=repr(posterior.model), seed=str(run.seed))
-    tree.attrs.update({f"{library}_version": number for library, number in made_with.items()}, checksum=_checksum(tree))
+def save(findings: Posterior | Joint, path: PathLike) -> None:
+    """Write a result atomically."""
+    if isinstance(findings, Joint):
+        tree, about = _joint_tree(findings), {"format": _JOINT, "format_version": 1, "model": findings.name}
+    else:
+        number = 2 if findings.model._given else 1
+        tree, about = (
+            _posterior_tree(findings),
+            {"format": _FIT, "format_version": number, "model": repr(findings.model)},
+        )
+    about |= {f"{library}_version": number for library, number in (findings.run.versions or versions()).items()}
+    tree.attrs.update(about, seed=str(findings.run.seed), checksum=_checksum(tree))
     # HDF5 crashes the process when a write to disk fails, so it is given memory to write to.
     write_bytes(path, tree.to_netcdf(engine="h5netcdf"))
 
 
-def load(path: PathLike) -> Posterior:
+def _posterior_tree(posterior: Posterior) -> Any:
+    tree, places = inference_data.tree(posterior)
+    data = [_plain(data) for data in posterior.sets]
+    return _with_record(tree, model=posterior.model._plain(), data=data, run=_plain_run(posterior.run), labels=places)
+
+
+def _joint_tree(joint: Joint) -> Any:
+    """Each part is stored as a fit is, in the group parts/0, parts/1 and so on."""
+    tree, places = inference_data.tree(joint)
+    for number, part in enumerate(joint.parts.values()):
+        tree[f"parts/{number}"] = _posterior_tree(part)
+    observed = {name: values.tolist() for name, values in joint.observed.items()}
+    about = {"name": joint.name, "parts": list(joint.parts), "sampled": joint.sampled, "observed": observed}
+    return _with_record(tree, run=_plain_run(joint.run), sites=places, **about)
+
+
+def _with_record(tree: Any, **record: Any) -> Any:
+    import xarray as xr
+
+    tree["cmrjax"] = xr.Dataset({"json": ("byte", np.frombuffer(json.dumps(record).encode(), np.uint8))})
+    return tree
+
+
+def _record(tree: Any) -> Any:
+    return json.loads(tree["cmrjax/json"].to_numpy().tobytes())
+
+
+def _plain_run(run: Run) -> dict[str, Any]:
+    made_with = run.versions or versions()
+    return {
+        "seed": run.seed,
+        "warmup": run.warmup,
+        "seconds": dict(run.seconds),
+        _ROOM: run.room,
+        "versions": made_with,
+    }
+
+
+def _run(plain: dict[str, Any]) -> Run:
+    return Run(
+        seed=plain["seed"],
+        warmup=plain["warmup"],
+        seconds=plain["seconds"],
+        room=plain[_ROOM],
+        versions=plain["versions"],
+    )
+
+
+def load(path: PathLike) -> Posterior | Joint:
     """Read a fit."""
     import xarray as xr
 
@@ -66,7 +107,7 @@ def load(path: PathLike) -> Posterior:
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as opened:
             tree = opened.load()
         _check_format(tree, path)
-        return _from_tree(tree)
+        return _joint_from(tree) if tree.attrs["format"] == _JOINT else _posterior_from(tree)
     except InputError:
         raise
     except Exception as error:  # HDF5 and xarray raise many kinds of error for a damaged file
@@ -76,38 +117,60 @@ def load(path: PathLike) -> Posterior:
 
 
 def _check_format(tree: Any, path: PathLike) -> None:
-    if tree.attrs.get("format") != _FORMAT:
+    if tree.attrs.get("format") not in FORMAT_VERSIONS:
         raise InputError(f"{path} was not written by fit.save. To read capture data, use cmr.read.")
-    if (found := int(tree.attrs["format_version"])) > FORMAT_VERSION:
+    newest = FORMAT_VERSIONS[tree.attrs["format"]]
+    if (found := int(tree.attrs["format_version"])) > newest:
         raise InputError(
             f"{path} has format version {found}, from a newer cmrjax; this one reads up to version "
-            f"{FORMAT_VERSION}. Upgrade cmrjax to open it."
+            f"{newest}. Upgrade cmrjax to open it."
         )
     if tree.attrs["checksum"] != _checksum(tree):
         raise ValueError("its checksum does not match")
 
 
-def _from_tree(tree: Any) -> Posterior:
-    record = json.loads(tree["cmrjax/json"].to_numpy().tobytes())
-    stats = {name: values.to_numpy() for name, values in tree["sample_stats"].data_vars.items()}
-    draws = stats["diverging"].size
-    flat = {name: values.to_numpy().reshape(draws, -1) for name, values in tree["posterior"].data_vars.items()}
-    run, sets = record["run"], record["data"]
+def _arrays(tree: Any, group: str) -> dict[str, np.ndarray]:
+    return {name: values.to_numpy() for name, values in tree[group].data_vars.items()}
+
+
+def _posterior_from(tree: Any) -> Posterior:
+    record, stats = _record(tree), _arrays(tree, "sample_stats")
+    flat = {name: values.reshape(stats["diverging"].size, -1) for name, values in _arrays(tree, "posterior").items()}
     return Posterior(
-        model=models.named(record["model"]["class"])._from_plain(record["model"]),
-        sets=[_data(plain, tree["observed_data"], inference_data.suffix(len(sets), k)) for k, plain in enumerate(sets)],
+        model=_model(record),
+        sets=_sets(record, tree),
         labelled={label: np.array(flat[name][:, k]) for label, (name, k) in record["labels"].items()},
         stats=stats,
-        run=Run(
-            seed=run["seed"], warmup=run["warmup"], seconds=run["seconds"], room=run[_ROOM], versions=run["versions"]
-        ),
+        run=_run(record["run"]),
     )
+
+
+def _joint_from(tree: Any) -> Joint:
+    record, draws = _record(tree), _arrays(tree, "posterior")
+    return Joint(
+        name=record["name"],
+        parts={name: _posterior_from(tree[f"parts/{number}"]) for number, name in enumerate(record["parts"])},
+        sites={site: np.concatenate(draws[name]) for site, (name, _) in record["sites"].items()},
+        sampled=record["sampled"],
+        observed={name: np.array(values) for name, values in record["observed"].items()},
+        stats=_arrays(tree, "sample_stats"),
+        run=_run(record["run"]),
+    )
+
+
+def _model(record: dict[str, Any]) -> Any:
+    return models.named(record["model"]["class"])._from_plain(record["model"])
+
+
+def _sets(record: dict[str, Any], tree: Any) -> list[Histories | MArray]:
+    sets = record["data"]
+    return [_data(plain, tree["observed_data"], inference_data.suffix(len(sets), k)) for k, plain in enumerate(sets)]
 
 
 def _checksum(tree: Any) -> str:
     digest = hashlib.sha256()
-    for group in ("cmrjax", "observed_data", "posterior", "sample_stats"):
-        for _, values in sorted(tree[group].data_vars.items()):
+    for group in sorted(tree.subtree, key=lambda group: group.path):
+        for _, values in sorted(group.data_vars.items()):
             digest.update(np.ascontiguousarray(values.to_numpy(), "<f8").tobytes())
     return digest.hexdigest()
 

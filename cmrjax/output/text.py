@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 
 from cmrjax.summaries.findings import Findings
+from cmrjax.summaries.joint import Joint
 
 
-def of(findings: Findings, rows: int | None) -> str:
+def of(findings: Findings | Joint, rows: int | None) -> str:
     """The heading, the summary cut to so many rows, and any notes."""
     table = findings.summary()
     formatters = {column: partial(cell, column) for column in table}

@@ -1,9 +1,6 @@
 """Bayesian results."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +10,9 @@ from cmrjax._errors import unknown, whole
 from cmrjax._files import PathLike
 from cmrjax._threads import one_blas_thread
 from cmrjax.checks import overlap, predictive, states
-from cmrjax.output import inference_data, storage
+from cmrjax.output import inference_data
 from cmrjax.results.result import Result
+from cmrjax.results.sampled import Sampled
 from cmrjax.summaries.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -35,42 +33,14 @@ class PredictiveCheck(predictive.Distances):
         return draw_plots.predictive(self)
 
 
-class Fit(Result[Posterior]):
+class Fit(Result[Posterior], Sampled):
     """The result of `fit`: posterior draws, with the model and the data."""
-
-    @property
-    def divergences(self) -> int:
-        """The number of divergent transitions among the draws."""
-        return self._findings.divergences
-
-    @property
-    def seconds(self) -> Mapping[str, float]:
-        """The time spent to `compile`, on `warmup`, and to `sample`."""
-        return MappingProxyType(dict(self._findings.run.seconds))
-
-    @property
-    def seed(self) -> int:
-        """The seed that repeats this fit, also if none was given."""
-        return self._findings.run.seed
 
     @property
     def augment(self) -> int | None:
         """The all-zero histories that were added, over all groups, in a model that adds any."""
         room = self._findings.run.room
         return None if room is None else int(sum(room))
-
-    @cached_property
-    def idata(self) -> Any:
-        """`posterior`, `sample_stats` and `observed_data` for ArviZ: a DataTree, or before ArviZ 1 an InferenceData."""
-        return inference_data.for_arviz(self._findings)
-
-    def draws(self, label: str) -> np.ndarray:
-        """The draws of one label, (chain, draw)."""
-        return self._findings.draws(label)
-
-    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """One row per label: its mean, sd, equal-tailed interval, effective sample sizes and R-hat."""
-        return self._findings.summary(level)
 
     def predict(self, parameter: str, at: Any = None, *, random: Any = "known", seed: int = 0) -> "xarray.DataArray":
         """The draws behind `estimates`, as (chain, draw, cell), with each cell's variables as coordinates.
@@ -135,10 +105,3 @@ class Fit(Result[Posterior]):
         from cmrjax.output import report
 
         report.write(self._findings, path, progress)
-
-    def save(self, path: PathLike) -> None:
-        """Write one netCDF file, which `cmr.load` and ArviZ both open."""
-        storage.save(self._findings, path)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "idata"}

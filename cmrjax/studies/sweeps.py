@@ -18,10 +18,11 @@ from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
 from cmrjax.data import limits
 from cmrjax.engine import devices, drivers
-from cmrjax.fitting import check_room, checked_seed, checked_settings
+from cmrjax.fitting import checked_seed, checked_settings
 from cmrjax.models.base import Model
 from cmrjax.models.descriptions import to_plain
 from cmrjax.output.storage import versions
+from cmrjax.sampling import check_room
 from cmrjax.studies.folder import Folder
 from cmrjax.studies.replicates import TRUE_MODEL, Plan, Record, run_batch
 from cmrjax.studies.simulation import simulate

@@ -205,7 +205,8 @@ class Findings(ABC):
             "Do not report them. Simplify a formula, fix a value, or add outside information through a prior."
         ]
 
-    def _title(self) -> str:
+    def title(self) -> str:
+        """The model and the size of the data."""
         unit = "releases" if all(isinstance(data, MArray) for data in self.sets) else "animals"
         occasions = max(data.n_occasions for data in self.sets)
         return f"{self.model!r}\n{sum(map(len, self.sets)):,} {unit}, {occasions} occasions"

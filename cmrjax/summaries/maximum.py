@@ -74,7 +74,7 @@ class Maximum(Findings):
     def heading(self) -> str:
         deviance, parameters = -2 * self.optimum.value, self.redundancy.rank
         line = f"-2 log L {deviance:.4f}, {parameters} estimable parameters, AICc {self.aicc:.3f}"
-        return f"Maximum likelihood: {self._title()}\n{line}"
+        return f"Maximum likelihood: {self.title()}\n{line}"
 
     def notes(self) -> list[str]:
         boundary = self.boundary

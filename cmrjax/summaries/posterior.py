@@ -32,6 +32,11 @@ class Run:
     room: Sequence[float] | None
     versions: Mapping[str, str] | None = None  # of the libraries, once it has been stored
 
+    def describe(self, stats: Mapping[str, np.ndarray]) -> str:
+        """One line, given the sampler's statistics."""
+        (chains, draws), divergences = stats["diverging"].shape, stats["diverging"].sum()
+        return f"{chains} chains of {draws} draws, {divergences} divergences, {sum(self.seconds.values()):.1f} s"
+
 
 class Posterior(Findings):
     """Each label's draws run through the chains in turn. `problem` and `convergence` save work, if they are at hand."""
@@ -71,10 +76,10 @@ class Posterior(Findings):
     def prior(self) -> Labelled:
         """Prior draws of the labels that have a prior or follow from one."""
         design = self.problem.design
-        rng, parts = np.random.default_rng(0), []
+        rng, parts, settled = np.random.default_rng(0), [], {*design.constants, *design.given}
         for count in np.array_split(np.ones(_PRIOR_DRAWS), -(-_PRIOR_DRAWS * design.size // _BLOCK)):
             drawn = design.labelled(design.values(design.draw(rng, len(count))))
-            wanted = [label for label in drawn if label not in design.constants and design.kind_of(label) not in DRAWN]
+            wanted = [label for label in drawn if label not in settled and design.kind_of(label) not in DRAWN]
             parts.append({label: drawn[label].copy() for label in wanted})
         return {label: np.concatenate([part[label] for part in parts]) for label in parts[0]}
 
@@ -97,16 +102,18 @@ class Posterior(Findings):
         return chains.summary(labelled, self.shape, level)
 
     def heading(self) -> str:
-        (chains, draws), seconds = self.shape, sum(self.run.seconds.values())
-        return f"{self._title()}\n{chains} chains of {draws} draws, {self.divergences} divergences, {seconds:.1f} s"
+        return f"{self.title()}\n{self.run.describe(self.stats)}"
 
     def doubts(self) -> list[str]:
-        of_frame = self.problem.frame.doubts(self.problem, self.labelled)
         design = self.problem.design
         judged = [label for label in design.shown(design.kinds) if label not in design.constants]
         stuck = not all(np.ptp(self.labelled[label]) for label in design.must_vary())
-        of_chains = chains.doubts(self.convergence, judged, self.stats["diverging"], stuck)
-        return [*of_chains, *of_frame.values(), *self._of_missing(self.values), *self._confounding()]
+        return [*chains.doubts(self.convergence, judged, self.stats["diverging"], stuck), *self.doubts_of_model()]
+
+    def doubts_of_model(self) -> list[str]:
+        """Those that longer chains would not mend."""
+        of_frame = self.problem.frame.doubts(self.problem, self.labelled)
+        return [*of_frame.values(), *self._of_missing(self.values), *self._confounding()]
 
     def _bind(self) -> Problem:
         return Problem(self.model, self.sets, room=None if self.run.room is None else np.array(self.run.room))
