@@ -20,16 +20,22 @@ if TYPE_CHECKING:
     from cmrjax.joint.observing import observe
     from cmrjax.loading import load
     from cmrjax.models.age_classes import AgeClasses
+    from cmrjax.models.barker import Barker
     from cmrjax.models.cjs import CJS
+    from cmrjax.models.closed import Closed
     from cmrjax.models.disease import Disease
     from cmrjax.models.jolly_seber import JollySeber
+    from cmrjax.models.known_fate import KnownFate
     from cmrjax.models.live_dead import LiveDead
     from cmrjax.models.memory import Memory
     from cmrjax.models.mixture import Mixture
     from cmrjax.models.multievent import Multievent, Parameter
     from cmrjax.models.multistate import Multistate
+    from cmrjax.models.nest_survival import NestSurvival
+    from cmrjax.models.pradel import Pradel
     from cmrjax.models.recovery import Recovery
     from cmrjax.models.recruitment import Recruitment
+    from cmrjax.models.robust_design import RobustDesign
     from cmrjax.models.temporary_emigration import TemporaryEmigration
     from cmrjax.models.trap_response import TrapResponse
     from cmrjax.models.unknown_state import UnknownState
@@ -66,6 +72,7 @@ __all__ = [
     "LiveDead", "MArray", "Memory", "Mixture", "Multievent", "Multistate", "Parameter", "Recovery", "Recruitment",
     "Study", "TemporaryEmigration", "TrapResponse", "UnknownState", "compare", "fit", "goodness_of_fit",
     "likelihood", "load", "log_likelihood", "mle", "read", "red_kites", "simulate", "sweep", "JointFit", "observe",
+    "Closed", "RobustDesign", "Pradel", "KnownFate", "NestSurvival", "Barker",
 ]  # fmt: skip
 
 

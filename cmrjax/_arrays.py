@@ -5,6 +5,7 @@ waits for a compiler.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar, dataclass_transform
@@ -51,6 +52,11 @@ def safe_log(x: Array) -> Array:
     numpy = xp(x)
     tiny = numpy.finfo(x.dtype).tiny * 1e4
     return numpy.log(numpy.where(x > tiny, x, tiny))
+
+
+def log_factorial(x: Array) -> Array:
+    """Of numbers that need not be whole."""
+    return np.vectorize(math.lgamma, otypes=[float])(x + 1) if xp(x) is np else jax.lax.lgamma(x + 1)
 
 
 def complement(p: Array) -> Array:

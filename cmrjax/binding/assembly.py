@@ -11,7 +11,7 @@ from cmrjax._arrays import Array, pytree, static, xp
 from cmrjax._axes import TIME, TRAP, after_missed, at_time, at_units
 from cmrjax.binding.missing.term import Missing
 from cmrjax.design.transform import Transform
-from cmrjax.frames.base import Arrival, Term
+from cmrjax.frames.base import Arrival, Setting, Term
 from cmrjax.likelihoods.matrices import Matrices
 from cmrjax.likelihoods.quadrature import Quadrature
 from cmrjax.models.base import Process
@@ -84,8 +84,7 @@ class Assembly:
 
     def matrices_on(self, grids: Grids) -> Matrices:
         """The model's matrices, from the parameters' grids."""
-        grids = self._over_intervals(grids)
-        built, arrival = build(self.process, grids), self.term.arrival(grids, self.occasions)
+        built, arrival = self._built(grids)
         return Matrices.of(
             move=built.transition,
             see=built.observation,
@@ -96,11 +95,23 @@ class Assembly:
 
     def arrival(self, values: Sequence[Array]) -> Arrival | None:
         """The frame's part of the matrices alone."""
-        return self.term.arrival(self._over_intervals(self.grids(values)), self.occasions)
+        return None if type(self.term) is Term else self._built(self.grids(values))[1]
 
     def uncaught(self, arrival: Arrival | None) -> Array:
         """What the frame adds to the log-likelihood of one draw."""
         return self.term.uncaught(arrival, self.quadrature)
+
+    def _built(self, per_time: Grids) -> tuple[Built, Arrival | None]:
+        grids = self._over_intervals(per_time)
+        built = build(self.process, grids)
+        setting = Setting(
+            occasions=self.occasions,
+            quadrature=self.quadrature,
+            move=built.transition,
+            per_time=per_time,
+            intervals=self.surveys.intervals,
+        )
+        return built, self.term.arrival(grids, setting)
 
     def _over_intervals(self, grids: Grids) -> Grids:
         """Survival and rates of moving are per unit of time."""
@@ -126,7 +137,7 @@ def build(process: Process, grids: Grids) -> Built:
 
 
 def _with_state_axes(process: Process, grids: Grids) -> Grids:
-    full = {}
+    full = dict(grids)
     for spec in process.parameters:
         grid = grids[spec.name]
         full[spec.name] = xp(grid).broadcast_to(grid, spec.sizes + grid.shape[TRAP:])

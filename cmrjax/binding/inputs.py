@@ -12,9 +12,11 @@ from cmrjax.data.events import first_and_last
 from cmrjax.data.factors import in_order
 from cmrjax.data.histories import Histories, from_marray
 from cmrjax.data.marray import MArray
+from cmrjax.data.pairs import fate_of
 from cmrjax.data.pooling import Pool
 from cmrjax.models.base import Model, Process, Study
 
+_NEWER_VARIABLES = ("capture",)  # which give way to a covariate of the same name
 _OF_AGE = {"age", "Age", "cohort", "Cohort"}
 
 
@@ -25,32 +27,49 @@ def check_model(model: Any) -> None:
         raise InputError(f"model must be a model such as cmr.CJS(), not {type(model).__name__}.{hint}")
 
 
-def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process, Pool]:
+def prepare(model: Model, given: Sequence[Histories | MArray], template: bool) -> tuple[Process, Pool]:
     """The model's matrices for these data, and the data pooled by the variables in its formulas."""
     sets = [_as_histories(model, data) for data in given]
     formulas = [*model._formulas.values(), *model._imputed.values()]
     named = list(dict.fromkeys([*(name for formula in formulas for name in formula.variables), *model._imputed]))
+    named += [name for name in model._covariates() if name not in named]
     individual = list(dict.fromkeys(name for data in sets for name in pooling.covariate_names(data)))
     for name in (name for name in model._imputed if name not in individual or name in DESIGN_VARIABLES):
         raise unknown("covariate", name, individual, " in impute, which takes covariates of animals")
+    for name in (name for name in model._covariates() if name not in individual):
+        raise unknown("covariate", name, individual, f" among the options of {type(model).__name__}")
     codes = sets[0].states if len(sets) == 1 else in_order(code for data in sets for code in data.states)
     groups = tuple(name for name in named if name in individual and name not in DESIGN_VARIABLES)
-    process = model._bound_process(Study(codes=codes, groups=groups))
+    taken = tuple(
+        name
+        for name in _NEWER_VARIABLES
+        if any(name in data._occasions.covariates for data in sets) or name in individual
+    )
+    process = model._bound_process(
+        Study(codes=codes, groups=groups, paired=all(data._occasions.live_dead for data in sets), taken=taken)
+    )
 
     needs_age = process.marking.age is not None or bool(_OF_AGE & set(named))
     _check_variables(process, sets, individual)
-    if model._imputed and process.frame.models_arrival:
-        raise InputError(f"{type(model).__name__} cannot take impute=. Fill the values in, or use CJS.")
     for data in given:
         _check_intervals(model, process, data)
         process.frame.check_data(type(model).__name__, data)
         if isinstance(data, MArray):
             _check_marray(type(model).__name__, process, data, needs_age)
-        elif process.marking.any_code and data._occasions.live_dead:
-            _check_marked_once(data)
+        elif data._occasions.live_dead:
+            _check_pairs(type(model).__name__, process, data)
+        elif process.marking.paired and not template:
+            raise InputError(f"{type(model).__name__} needs data that were read with format='live-dead'.")
+    if not template:
+        sets = [process.frame.recast(type(model).__name__, data) for data in sets]
 
     changing = any(name not in data._covariates for name in model._imputed for data in sets)
-    events = pooling.stack_events(sets, process.codes, process.marking.any_code)
+    if changing and process.frame.models_arrival:
+        raise InputError(
+            f"{type(model).__name__} cannot impute a covariate that changes with time, since nothing tells its course "
+            "before first capture. Use one value for each animal, or CJS."
+        )
+    events = pooling.stack_events(sets, process.codes, process.marking.any_code, process.marking.aliases)
     pool = pooling.pool(
         sets,
         events,
@@ -60,7 +79,7 @@ def prepare(model: Model, given: Sequence[Histories | MArray]) -> tuple[Process,
         whole=process.frame.models_arrival,
         apart=changing or any(spec.given_by_animal for spec in process.parameters),
     )
-    process.frame.check_pool(type(model).__name__, pool, list(model._formulas.values()))
+    process.frame.check_pool(type(model).__name__, pool, formulas)
     return process, pool
 
 
@@ -107,11 +126,26 @@ def _check_intervals(model: Model, process: Process, data: Histories | MArray) -
             f"{type(model).__name__} changes state at every occasion, so it cannot take intervals of 0. "
             "Merge those occasions."
         )
-    if (data.intervals != 1).any() and not any(spec.is_per_time for spec in process.parameters):
+    if (
+        (data.intervals != 1).any()
+        and model._has_mortality
+        and not any(spec.is_per_time for spec in process.parameters)
+    ):
         raise InputError("The intervals are unequal, but no parameter is a survival. Use Parameter(kind='survival').")
 
 
-def _check_marked_once(data: Histories) -> None:
+def _check_pairs(model: str, process: Process, data: Histories) -> None:
+    known = {*process.codes, *process.marking.aliases, "1", "2"}
+    if strangers := [
+        k for k, code in enumerate(data.states, 1) if code not in known and (data._events.array == k).any()
+    ]:
+        row = int((data._events.array == strangers[0]).any(1).argmax())
+        raise InputError(
+            f"{model} does not know the fate {fate_of(data.states[strangers[0] - 1])!r} in {data._name(row)}. If it is "
+            "a cause of death, name it in causes=. If it is a resighting, use Barker."
+        )
+    if not process.marking.any_code:
+        return
     seen_again = ((data._events.array == 1).sum(1) > 1) & (data.freq != 0)
     if seen_again.any():
         raise InputError(f"The animal in {data._name(int(seen_again.argmax()))} is seen alive twice. Use LiveDead.")

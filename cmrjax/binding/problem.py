@@ -10,6 +10,7 @@ import numpy as np
 
 from cmrjax._arrays import Array, bucket
 from cmrjax._errors import InputError
+from cmrjax.binding import derived
 from cmrjax.binding.assembly import Assembly, Surveys
 from cmrjax.binding.inputs import check_model, prepare
 from cmrjax.binding.missing.imputation import Imputation
@@ -20,7 +21,9 @@ from cmrjax.data import limits
 from cmrjax.data.marray import MArray
 from cmrjax.data.pooling import Pool, as_sets
 from cmrjax.design.design import Design
+from cmrjax.design.formulas import parameter_of
 from cmrjax.design.priors import LARGEST_SD
+from cmrjax.design.quantities import Quantity
 from cmrjax.frames.base import Labelled, Term
 from cmrjax.likelihoods.encounters import Reveal, Tally
 from cmrjax.likelihoods.forward import Filter
@@ -41,14 +44,18 @@ class Problem:
     for simulation: it is not checked against the model, and has no `target`.
     """
 
+    imputation: Imputation | None
+
     def __init__(self, model: Model, data: Any, room: np.ndarray | None = None, template: bool = False) -> None:
         check_model(model)
         self.model, self.sets = model, as_sets(data)
-        self.process, self.pool = prepare(model, self.sets)
-        self.imputation = Imputation(model._imputed, self.process.parameters, self.pool) if model._imputed else None
-        if self.imputation is not None:
+        self.process, self.pool = prepare(model, self.sets, template)
+        self.frame, self.imputation = self.process.frame, None
+        if model._imputed:
+            uncaught = self.frame.typical_uncaught(self.pool)
+            self.imputation = Imputation(model._imputed, self.process.parameters, self.pool, uncaught)
             self.pool = self.imputation.pool
-        self.frame, self.calendar = self.process.frame, Calendar(self.pool)
+        self.calendar = Calendar(self.pool)
         cells = self.n_states**2 * self.pool.n_occasions * self.pool.n_units
         limits.check("design cells", cells, "Use fewer states or covariates.")
 
@@ -60,12 +67,12 @@ class Problem:
         self.structure = Structure(self.process, self.pool)
         given = [label for label, formula in model._given.items() if not formula]
         self.design = Design(grids, self.structure.mark_used, model._priors, model._fixed, given)
-        self.room = self.frame.first_room(animals) if room is None else room
+        self.room = self.frame.first_room(self.pool) if room is None else room
         self.assembly = Assembly(
             transform=self.design.transform,
             surveys=Surveys.of(self.calendar.intervals, self.pool.units.surveyed[1:]),
             quadrature=self._exact_quadrature(),
-            term=self.frame.term(animals, self.room),
+            term=self.frame.term(self.pool, self.room),
             missing=None if self.imputation is None else self.imputation.bind(self.design),
             process=self.process,
             occasions=self.pool.n_occasions,
@@ -107,6 +114,17 @@ class Problem:
         """The forward filter over every distinct history."""
         return Filter.of(self.pool)
 
+    @cached_property
+    def arrives_by_state(self) -> bool:
+        """Whether the frame's chances of first capture differ by state."""
+        arrival = self.assembly.arrival(self.design.split(self.design.values(self.design.generic())))
+        return arrival is not None and arrival.first_capture.ndim > 3
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        """What follows from the parameters, by name."""
+        return {quantity.name: quantity for quantity in self.process.quantities}
+
     def with_quadrature_for(self, sd: float) -> "Problem":
         """A copy whose quadrature is sized for random effects of id with standard deviations up to `sd`."""
         if not self.quadrature.nodes:
@@ -122,15 +140,31 @@ class Problem:
 
     def values_of(self, given: Any, rng: np.random.Generator | None = None) -> Array:
         """A user's values as (label, 1). With `rng`, random effects that are not given are drawn."""
+        if hasattr(given, "items"):
+            given = {name: value for name, value in given.items() if parameter_of(str(name)) not in self.quantities}
         return self.frame.read_values(self, given, rng)
 
     def labelled(self, values: np.ndarray, rng: np.random.Generator | None = None) -> Labelled:
-        """Every label of a result: the design's and the frame's."""
-        return self.frame.labelled(self, values, rng)
+        """Every label of a result: the design's, the frame's, and those of the quantities."""
+        return self.frame.labelled(self, values, rng) | self.of_quantities(values)
+
+    def of_quantities(self, values: np.ndarray) -> Labelled:
+        """The labels of those quantities that have a few cells, all named by levels."""
+        found: Labelled = {}
+        for quantity in self.quantities.values():
+            found |= derived.labelled(self, quantity, values)
+        return found
+
+    def kind_of(self, label: str) -> str:
+        """What a label is, as `Design.kind_of` says. A count is like an sd, in that it is only known to be positive."""
+        name = parameter_of(label)
+        if name in self.frame.counts:
+            return "sd"
+        return self.quantities[name].kind if name in self.quantities else self.design.kind_of(label)
 
     def derived(self, labelled: Mapping[str, Array]) -> dict[str, Array]:
         """Quantities that are reported only when asked for by name."""
-        return self.model._derived(labelled, self.process.states)
+        return self.model._derived(labelled, self.process.states) | self.frame.on_request(self, labelled)
 
     def matrices(self, values: np.ndarray) -> Matrices:
         """The matrices, with the draws on the node axis."""
@@ -158,6 +192,21 @@ class Problem:
         form = self.filter if len(self.candidates) else self.target.form
         logs = form(matrices)[:, : self.pool.n_histories].reshape(draws, len(self.quadrature), -1)
         return self.quadrature.posterior(logs)
+
+    def animals(self, values: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Those with each (draw or 1, history). Animals that lack covariates are shared out, or with `rng` dealt."""
+        if self.imputation is None or not len(self.candidates):
+            return self.pool.weight[None]
+        shares = self.imputation.weigh(values, self.pointwise(values, Filter.of(self.pool, rows=self.candidates))).share
+        animals = np.tile(self.pool.weight, (values.shape[1], 1))
+        for batch in self.imputation.candidates.batches:
+            rows = batch.histories.reshape(len(batch.animals), -1)
+            own = shares[:, rows - self.candidates[0]]
+            whole = batch.animals.round().astype(np.int64)
+            animals[:, rows] = (
+                own * batch.animals[:, None] if rng is None else rng.multinomial(whole, own / own.sum(2, keepdims=True))
+            )
+        return animals
 
     def log_likelihood(self, values: np.ndarray) -> float:
         """The log-likelihood of one draw, by the forward filter."""

@@ -50,15 +50,16 @@ def find_redundancy(problem: Problem) -> Redundancy:
     if not size:
         return Redundancy(rank=0, groups=[], probes=design.values(x), null=np.zeros((0, 0)))
     probes = design.values(np.concatenate([x + steps, x - steps], 1))
-    log_exposed = problem.frame.log_exposed(problem, probes)
+    in_data = problem.frame.log_chance_in_data(problem, probes)
 
     def scores(histories: Filter) -> np.ndarray:
-        return _slopes((problem.pointwise(probes, histories) + histories.by_history(log_exposed)).T)
+        return _slopes((problem.pointwise(probes, histories) - histories.by_history(in_data)).T)
 
     def observed(count: int) -> Filter:
         return Filter.of(pool, rows=rng.permutation(pool.n_histories)[:count])
 
-    jacobian = scores(observed(30 + 6 * size))
+    of_catches = _slopes(problem.frame.log_expected_catch(problem, probes))
+    jacobian = np.concatenate([scores(observed(30 + 6 * size)), of_catches])
     if problem.imputation is not None:
         jacobian = np.concatenate([jacobian, _of_covariates(problem, probes)])
     null = _null_space(jacobian)

@@ -60,7 +60,9 @@ class Route:
 
     @cached_property
     def pooling(self) -> Pooling | None:
-        """The pooled form, unless its pieces are too long, or each animal has sampled covariates."""
+        """The pooled form, unless its pieces are too long, or the frame or sampled covariates stand in its way."""
+        if self.exact.arrives_by_state:
+            return None
         if self.exact.imputation is not None and self.exact.imputation.records:
             return None
         pooling = pooling_of(self.problem, *self.interpolated)

@@ -139,8 +139,9 @@ class Structure:
     def _used(self, spec: Spec, changes: Built, needed: Built, nodes: range) -> np.ndarray:
         """The places of a parameter's grid that enter a needed entry of some matrix."""
         intervals, units = self.pool.n_occasions - 1, self.pool.n_units
+        relevant = np.ones((1, 1), bool) if spec.relevant is None else spec.relevant(self.pool)
         if spec.at == "study":
-            return np.ones((1, 1, units), bool)
+            return np.ones((1, 1, units), bool) & relevant
         times = intervals + 1 if spec.at == "occasion" else intervals
         used = np.zeros((len(nodes), 2, times, units), bool)
         in_intervals, at_first_capture = used[:, :, -intervals:], used[:, _UNSEEN]
@@ -152,9 +153,9 @@ class Structure:
                 entries = _anywhere(moved)
                 if entries.any():
                     places[row] |= (moved[entries] & need[entries]).any(0)
-        if self.process.frame.models_arrival and spec.at == "occasion":
+        if spec.of_frame or (self.process.frame.models_arrival and spec.at == "occasion"):
             used[:, _UNSEEN] = True
-        used = used.reshape(*_rows(spec), 2, times, units)
+        used = used.reshape(*_rows(spec), 2, times, units) & relevant
         return used if "trap" in spec.formula.variables else np.asarray(used.any(GRID_TRAP, keepdims=True))
 
 

@@ -20,7 +20,7 @@ TRAP = ("seen", "unseen")
 
 def axis_variables(spec: Spec) -> list[str]:
     """The variables of a parameter's state axes."""
-    return [name for axis in spec.axes for name in axis]
+    return [name for axis in spec.axes for name in axis if not name.startswith("_")]
 
 
 class Calendar:
@@ -141,7 +141,8 @@ class Variables(Mapping[str, Variable]):
         axes = self.spec.axes[:-1] if self.spec.simplex == "state" else self.spec.axes  # a row is named as a whole
         for axis, state in zip(axes, states, strict=False):
             variable = next(iter(axis))
-            words.append(f"{variable} {axis[variable][state]}")
+            if variable in axis_variables(self.spec):
+                words.append(f"{variable} {axis[variable][state]}")
         return f"in {self.calendar.pool.name(self.units.row[unit])} at {', '.join(words)}"
 
     def _age(self) -> np.ndarray:
@@ -167,6 +168,9 @@ class Variables(Mapping[str, Variable]):
             case "id":
                 rows = sum(len(data.freq) for data in calendar.pool.sets)
                 return Factor(codes=self.units.row[None], levels=tuple(map(str, range(rows))))
+            case "_checked":  # at the next occasion
+                surveyed = np.roll(self.units.surveyed, -1, 0)
+                return surveyed[:, :1] if surveyed[:-1].all() else surveyed
             case "period":
                 return as_factor(calendar.table(lambda occasions: np.cumsum(occasions.opens), calendar.count))
         return self.units.covariates[name] if name in self.units.covariates else calendar.covariate(name, self.spec)

@@ -9,6 +9,7 @@ from scipy import stats
 
 from cmrjax._errors import InputError, unknown
 from cmrjax.checks.contingency import independence
+from cmrjax.data import pairs
 from cmrjax.data.events import UNSURVEYED, first_and_last
 from cmrjax.data.factors import as_factor, group_rows, in_order
 from cmrjax.data.histories import Histories
@@ -93,7 +94,7 @@ def _tables(data: Histories | MArray, rows: np.ndarray, states: tuple[str, ...])
         return
     events, freq = stack_events([data], data.states if data._occasions.live_dead else states)[rows], data.freq[rows]
     if data._occasions.live_dead:  # the tests are of live encounters
-        events = np.where(events == 2, 0, events)[:, :-1]
+        events = np.isin(["0", *data.states], [pairs.CAPTURED, pairs.RESIGHTED_AND_CAPTURED])[events[:, :-1]] * 1
     ends = np.arange(events.shape[1]) == first_and_last(events)[1][:, None]
     for k, state in enumerate(states if len(states) > 1 else ()):
         if ((events == k + 1) & ends)[:, :-1].sum() >= 20 and not ((events == k + 1) & ~ends).any():

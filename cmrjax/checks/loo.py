@@ -33,11 +33,10 @@ def leave_one_out(posterior: Posterior, progress: bool | None = False) -> Scores
     if draws < 50:
         raise InputError(f"PSIS-LOO needs at least 50 draws, but a fit has {draws}. Raise draws=.")
     ess = diagnostics.convergence(values.reshape(-1, *posterior.shape), tails=False)["ess_bulk"]
-    in_data, parts, scored = problem.frame.log_chance_in_data(problem, values), [], []
+    parts, scored = [], []
     with Progress(progress, "leaving animals out", len(np.unique(pool.inverse[pool.inverse >= 0]))) as bar:
         route = exact_by_history(problem, values)
         for histories, table in by_history(route, values):
-            table -= in_data[:, pool.unit[histories]]
             scored.append(histories)
             for logs in np.array_split(table.T, -(-table.size // _SMOOTHED)):
                 parts.append(_smoothed(np.ascontiguousarray(logs), efficiency=np.nanmean(ess) / draws))
@@ -48,15 +47,18 @@ def leave_one_out(posterior: Posterior, progress: bool | None = False) -> Scores
 
 
 def by_history(route: Route, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Blocks of the histories that rows of the data have, with their log-likelihoods (draw, history)."""
+    """Blocks of the histories that rows of the data have, with their log chances (draw, history) among all those."""
     problem = route.exact
-    complete = problem.complete.n_histories
+    complete, in_data = problem.complete.n_histories, problem.frame.log_chance_in_data(problem, values)
     for histories in np.array_split(np.arange(complete), -(-complete * values.shape[1] // _BLOCK)) if complete else ():
-        yield histories, route.by_history(values, histories)
-    if len(problem.candidates):
-        leaders = np.intersect1d(problem.pool.inverse, problem.candidates)
+        yield histories, route.by_history(values, histories) - in_data[:, problem.pool.unit[histories]]
+    if problem.imputation is not None and len(leaders := np.intersect1d(problem.pool.inverse, problem.candidates)):
         blocks = [block.log_likelihood[:, leaders - complete] for block in imputed.weighed(route, values)]
-        yield leaders, np.concatenate(blocks)
+        table = np.concatenate(blocks)
+        if in_data.any():
+            in_data = problem.imputation.weigh(values, in_data[:, problem.pool.unit[problem.candidates]]).log_likelihood
+            table -= in_data[:, leaders - complete]
+        yield leaders, table
 
 
 def _smoothed(logs: np.ndarray, efficiency: float) -> Scores:

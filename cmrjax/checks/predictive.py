@@ -1,6 +1,8 @@
 """The posterior predictive check, on m-arrays split into newly and previously marked animals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,23 +60,28 @@ def check(route: Route, values: np.ndarray, rng: np.random.Generator, progress: 
     """Each row of releases is a multinomial draw over when and how they are next met."""
     problem = route.problem
     assembly, place = covariates.rounded(problem)
-    observed, releases, rows = _observed(problem, place, _animals(route, values))
-    released, parts = observed.sum(1), []
-    width = max(len(releases.time), observed.size // len(problem.quadrature)) // problem.pool.n_occasions
+    kinds: list[Callable[[Matrices, int], Rows | None]] = [partial(problem.frame.predictive_rows, problem, place=place)]
+    width, parts = 1, []
+    if problem.frame.has_marray:
+        observed, releases, rows = _observed(problem, place, _animals(route, values))
+        width = max(len(releases.time), observed.size // len(problem.quadrature)) // problem.pool.n_occasions
+        kinds.insert(0, partial(_marray_rows, problem, observed, releases, rows))
     with Progress(progress, "predictive check", values.shape[1]) as bar:
         for block in problem.blocks(values, max(width, 1), units=place.max() + 1):
             matrices, draws = assembly.matrices(problem.design.split(block)), block.shape[1]
-            met = _expected(problem, matrices, releases, rows, draws).reshape(
-                draws, len(observed), observed.shape[1] - 1
-            )
-            expected = np.concatenate([met, np.maximum(released - met.sum(2), 0)[..., None]], 2)
-            distances = _distances(Rows(observed=observed, shares=ratio(expected, expected.sum(2, keepdims=True))), rng)
-            if (further := problem.frame.predictive_rows(problem, matrices, draws)) is not None:
-                distances += _distances(further, rng)
-            parts.append(distances)
+            compared = [rows_of_kind(matrices, draws) for rows_of_kind in kinds]
+            parts.append(np.sum([_distances(each, rng) for each in compared if each is not None], 0))
             bar.advance(draws)
     from_observed, from_replicated = np.concatenate(parts, 1)
     return Distances(observed=from_observed, replicated=from_replicated)
+
+
+def _marray_rows(
+    problem: Problem, observed: np.ndarray, releases: _Releases, rows: np.ndarray, matrices: Matrices, draws: int
+) -> Rows:
+    met = _expected(problem, matrices, releases, rows, draws).reshape(draws, len(observed), observed.shape[1] - 1)
+    expected = np.concatenate([met, np.maximum(observed.sum(1) - met.sum(2), 0)[..., None]], 2)
+    return Rows(observed=observed, shares=ratio(expected, expected.sum(2, keepdims=True)))
 
 
 def _animals(route: Route, values: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,11 +25,13 @@ def table(route: Route, values: np.ndarray, progress: bool | None = False) -> pd
     problem = route.problem
     if any(isinstance(data, MArray) for data in problem.sets):
         raise InputError("An m-array does not follow animals, so it has no state probabilities. Fit the histories.")
-    passes = 2 if problem.frame.models_arrival else 1
+    before_capture: Any = partial(problem.frame.states_before_capture, problem)
+    passes = 1 if before_capture(problem.matrices(values[:, :1])) is None else 2
     with Progress(progress, "state probabilities", passes * values.shape[1]) as bar:
         chances = _once_marked(route, values, bar)
-        if problem.frame.models_arrival:
-            chances[0] += _averaged(problem, values, bar, partial(problem.frame.alive_before_capture, problem))
+        if passes == 2:
+            earlier = _averaged(problem, values, bar, before_capture)
+            chances[: len(earlier)] += earlier
     return _by_animal(problem.pool, _columns(problem, chances))
 
 
@@ -78,11 +81,13 @@ def _columns(problem: Problem, chances: np.ndarray) -> dict[str, np.ndarray]:
     *living, dead = chances
     removed = pool.removed & (time > pool.last)
     columns = {problem.frame.before_first: np.where(time < pool.first, 1 - chances.sum(0), 0)}
-    columns |= dict(zip(process.states, living, strict=True))
+    named = list(zip(process.states, living, strict=True))
     if process.dead is not None:
-        columns[process.dead] = np.where(removed, 0, dead)
+        named.append((process.dead, np.where(removed, 0, dead)))
+    for name, own in named:  # states that share a name are one to the user
+        columns[name] = columns.get(name, 0) + own
     if removed.any():
-        columns["removed"] = removed.astype(float)
+        columns[problem.frame.after_removal] = removed.astype(float)
     return columns
 
 

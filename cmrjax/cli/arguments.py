@@ -26,6 +26,18 @@ def value(text: str) -> Any:
     return None if text.strip().lower() == "none" else text.strip()
 
 
+def option(name: str, text: str) -> Any:
+    """The value of a model's own option."""
+    if name in ("states", "unobservable"):
+        return items(text)
+    if name == "causes":  # shot:2,other:3,other:4
+        causes: dict[str, list[str]] = {}
+        for cause, _, code in (part.partition(":") for part in items(text) or ()):
+            causes.setdefault(cause, []).append(code or cause)
+        return causes
+    return {"true": True, "false": False}.get(text.lower(), value(text))
+
+
 def column(text: str | None) -> Any:
     """A column by name or position; False for 'none', and True for 'true'."""
     if not text:

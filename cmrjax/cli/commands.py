@@ -31,7 +31,7 @@ Device = Annotated[str | None, _option("cpu or gpu.")]
 
 def _read(
     files: Annotated[list[Path], typer.Argument(help="Capture data. Several files share the parameters.")],
-    format: Annotated[str | None, _option("live-dead or m-array; other forms are detected.")] = None,
+    format: Annotated[str | None, _option("live-dead, m-array or nest; other forms are detected.")] = None,
     groups: Annotated[list[str] | None, _option("Levels of the frequency columns.", "sex=male,female")] = None,
     covariates: Annotated[str | None, _option("Names of the later columns, or a table to join.", "A,B|FILE")] = None,
     time_covariate: Annotated[list[str] | None, _option("One value per occasion or interval.", "NAME=1,0,1")] = None,
@@ -54,6 +54,10 @@ def _read(
     encoding: Annotated[str | None, _option("The code page of a text file, such as cp1251.")] = None,
     decimal: Annotated[str | None, _option("The decimal mark, where 1,250 leaves doubt.", ".|,")] = None,
     comments: Annotated[bool | None, _option("Whether lines that start with # are comments.")] = None,
+    start: Annotated[str | None, _option("With telemetry: when following began.", "COLUMN")] = None,
+    end: Annotated[str | None, _option("With telemetry: when it ended.", "COLUMN")] = None,
+    fate: Annotated[str | None, _option("With telemetry or nests: the fate.", "COLUMN")] = None,
+    alive: Annotated[str | None, _option("The fates that are no death.", "A,B")] = None,
 ) -> list[Any]:
     ages = [value(age) for age in items(initial_age) or ()]
     if len(ages) not in (1, len(files)):
@@ -68,6 +72,8 @@ def _read(
         "times": items(times), "intervals": intervals if intervals and intervals.isalpha() else items(intervals),
         "format": format, "year_starts": year_starts, "encoding": encoding, "decimal": decimal, "comments": comments,
         "missing": missing, "header": header, "sheet": sheet, "time": time, "state": state, "period": period,
+        "start": arguments.column(start), "end": arguments.column(end), "fate": arguments.column(fate),
+        "alive": items(alive),
     }  # fmt: skip
     found = [cmr.read(file, initial_age=age, **options) for file, age in zip(files, ages * len(files), strict=False)]
     return [data for each in found for data in (each if isinstance(each, list) else [each])]
@@ -130,7 +136,7 @@ def fit(
     option: Annotated[
         list[str] | None,
         _option(
-            "A model's own: parameterization, augment, unknown, classes, breeds_by, states, unobservable.", "NAME=VALUE"
+            "A model's own, such as classes=2, conditional=true, period=35 or causes=shot:2,other:3.", "NAME=VALUE"
         ),
     ] = None,
     mle: Annotated[bool, typer.Option("--mle", help="Maximum likelihood; --out then writes only summary.csv.")] = False,
@@ -143,10 +149,7 @@ def fit(
 ) -> None:
     """Fit a model to a file, and print its estimates."""
     options: dict[str, Any] = {name: f"~ {text}" for name, text in pairs("--formula", formula, "~").items()}
-    options |= {
-        name: items(text) if name in ("states", "unobservable") else value(text)
-        for name, text in pairs("--option", option).items()
-    }
+    options |= {name: arguments.option(name, text) for name, text in pairs("--option", option).items()}
     options |= {"priors": pairs("--prior", prior), "fixed": {k: value(v) for k, v in pairs("--fixed", fixed).items()}}
     options["links"] = pairs("--link", link)
     options["impute"] = {name: f"~ {text}" for name, text in pairs("--impute", impute, "~").items()}

@@ -31,6 +31,12 @@ def expanded(texts: Sequence[str]) -> list[str] | None:
 
 def readings(labels: Sequence[str]) -> list[list[datetime]]:
     """Every way to read all the labels as dates; only those in order, if any is. 01/02/2010 can be read in two."""
+    distinct = every_reading(labels)
+    return [dates for dates in distinct if in_order(dates)] or distinct
+
+
+def every_reading(labels: Sequence[str]) -> list[list[datetime]]:
+    """The same, in order or not."""
     texts = [re.sub(r"^[xX](?=[0-9])", "", text) for text in labels]  # R puts an X before a name that is a date
     seasons = [match for text in texts if (match := _SEASON.fullmatch(text))]
     if len(seasons) == len(texts) and all(str(int(each[1]) + 1).endswith(each[2]) for each in seasons):
@@ -41,8 +47,7 @@ def readings(labels: Sequence[str]) -> list[list[datetime]]:
     texts = [_plain(text) for text in texts]
     found = [_parsed(texts, form) for form in _WITH_YEAR]
     found += [_in_sequence(_parsed([f"2000-{text}" for text in texts], f"%Y-{form}")) for form in _WITHOUT_YEAR]
-    distinct = [list(dates) for dates in dict.fromkeys(map(tuple, found)) if dates]
-    return [dates for dates in distinct if in_order(dates)] or distinct
+    return [list(dates) for dates in dict.fromkeys(map(tuple, found)) if dates]
 
 
 def in_order(dates: Sequence[datetime]) -> bool:

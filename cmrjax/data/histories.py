@@ -69,7 +69,7 @@ class Histories(DataSet):
         given = covariate_tables.as_table(covariates, rows, self.times, self._ids)
         covariate_tables.check_names([*own.columns, *given.columns])
         self._covariates = pd.concat([own, given], axis=1)
-        self._set_age(initial_age)
+        self._set_age(initial_age or parsed.initial_age or initial_age)
         if (blank := ~(self._events.array > 0).any(1) & (self._freq != 0)).any():
             raise InputError(
                 f"The animal in {self._name(int(blank.argmax()))} was never caught: its history is all zeros. "

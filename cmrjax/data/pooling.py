@@ -1,6 +1,6 @@
 """Shrinking data to distinct histories, within units: classes of animals that share their parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -95,11 +95,14 @@ def covariate_names(data: Histories) -> list[str]:
     return [*varying(list(data._covariates.columns), data.times), *data._covariates.columns]
 
 
-def stack_events(sets: Sequence[Histories], codes: Sequence[str], any_code: bool = False) -> np.ndarray:
-    """All rows numbered by `codes`. Shorter studies end in unsurveyed occasions."""
+def stack_events(
+    sets: Sequence[Histories], codes: Sequence[str], any_code: bool = False, aliases: Mapping[str, str] | None = None
+) -> np.ndarray:
+    """All rows numbered by `codes`, some under `aliases`. Shorter studies end in unsurveyed occasions."""
     count, blocks = max(data.n_occasions for data in sets), list[np.ndarray]()
     for data in sets:
-        numbers = [1 if any_code else codes.index(code) + 1 if code in codes else -2 for code in data.states]
+        meant = [(aliases or {}).get(code, code) for code in data.states]
+        numbers = [1 if any_code else codes.index(code) + 1 if code in codes else -2 for code in meant]
         block = np.array([0, *numbers, UNSURVEYED], np.int8)[data._events.array]
         if count > data.n_occasions:
             block = np.pad(block, ((0, 0), (0, count - data.n_occasions)), constant_values=UNSURVEYED)

@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,11 +16,12 @@ from cmrjax._files import PathLike
 from cmrjax.data.covariates import ID_NAMES
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
-from cmrjax.data.reading import cells, delimited, doubts, jobs, mark, tables, text, triangles, workbooks
+from cmrjax.data.reading import cells, delimited, doubts, jobs, mark, nests, tables, text, triangles, workbooks
 from cmrjax.data.reading.parsed import Options
 from cmrjax.data.writing import HEADER
 
-FORMATS = ("mark", "live-dead", "rmark", "headed", "grid", "m-array", "captures")
+_NEST_RECORD = re.compile(r"(?m)^[ \t]*([0-9]+[ \t]+){4}[^;\n]+;")
+FORMATS = ("mark", "live-dead", "rmark", "headed", "grid", "m-array", "captures", "telemetry", "nest")
 
 
 def read(
@@ -47,6 +49,10 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     comments: bool | None = None,
+    start: Any = None,
+    end: Any = None,
+    fate: Any = None,
+    alive: Any = None,
 ) -> Histories | MArray | list[MArray]:
     """Read capture data, detecting the form from the content.
 
@@ -54,7 +60,8 @@ def read(
     ----------
     path : path or DataFrame
     format : str, optional
-        'live-dead' and 'm-array' must be named. 'mark', 'rmark', 'headed', 'grid' and 'captures' are detected.
+        'live-dead' and 'm-array' must be named, and 'nest' for a table of visits. 'mark', 'rmark', 'headed', 'grid',
+        'captures', 'telemetry' and MARK's or RMark's 'nest' are detected.
     groups : mapping, optional
         The level of each frequency column of MARK records, as in ``{'sex': ['male', 'female']}``.
     covariates : list, mapping, DataFrame or path, optional
@@ -81,6 +88,10 @@ def read(
         The decimal mark, where a number such as 1,250 leaves doubt.
     comments : bool, optional
         Whether lines that start with '# ' are comments, where they look like data.
+    start, end, fate : column names or positions from 0, optional
+        The columns of a telemetry table, if their names do not tell. A table of nests has a `fate` too.
+    alive : list, optional
+        The fates that are no death, such as ``['alive', 'collar lost']``. Each of the others is a cause of death.
 
     Returns
     -------
@@ -114,6 +125,10 @@ def read(
         times=times,
         detected=detected,
         year_starts=year_starts,
+        start=start,
+        end=end,
+        fate=fate,
+        alive=alive,
     )
     shared: dict[str, Any] = {
         "time_covariates": saved.get("time_covariates") if time_covariates is None else time_covariates,
@@ -123,11 +138,13 @@ def read(
         "covariates": None if listed else _table(covariates, encoding, decimal),
     }
 
-    form = format if format in ("mark", "grid", "captures") else ""
+    form = format if format in ("mark", "grid", "captures", "telemetry", "nest") else ""
     if isinstance(source, str):
         if triangles.OPENING.search(source):
             return _recoveries(source, options.groups, shared)
-        records = format != "m-array" and mark.has_records(source)
+        if nests.OPENING.search(source[:100_000]) or (format == "nest" and _NEST_RECORD.search(source[:100_000])):
+            return Histories(nests.from_records(source, options, notes), **shared)
+        records = format not in ("m-array", "nest", "telemetry") and mark.has_records(source)
         with _collector_paused():
             source = mark.split_records(source) if records else delimited.read(source, comments)
         form = form or ("mark" if records else "")
@@ -143,7 +160,7 @@ def read(
     length = parsed.events.array.shape[1]
     if job.occasions not in (None, length, length / 2):
         raise InputError(f"proc chmatrix says occasions={job.occasions}, but the histories have {length}. Mend one.")
-    if format == "live-dead" or (format is None and job.occasions == length / 2):
+    if not parsed.live_dead and (format == "live-dead" or (format is None and job.occasions == length / 2)):
         parsed = mark.unpair(parsed)
         shared["times"] = _with_closing_label(shared["times"], parsed.events.array.shape[1])
     elif format is None and job.occasions is None and parsed.times is None:

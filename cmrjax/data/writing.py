@@ -9,6 +9,7 @@ import pandas as pd
 
 from cmrjax._errors import InputError, listing, unknown
 from cmrjax._files import PathLike, csv_text, write_text
+from cmrjax.data import pairs
 from cmrjax.data.events import Events, spelled
 from cmrjax.data.factors import as_factor, group_rows
 from cmrjax.data.occasions import Occasions
@@ -38,21 +39,14 @@ def write(rows: Rows, occasions: Occasions, initial_age: float | str, path: Path
     format = format or ("mark" if Path(path).suffix.lower() == ".inp" else "rmark")
     if format not in ("mark", "rmark"):
         raise unknown("format", format, ("mark", "rmark"))
+    if occasions.live_dead:
+        rows = rows._replace(events=pairs.pair(rows.events))
     if long := [code for code in rows.events.codes if len(code) > 1 or not code.isascii()]:
         raise InputError(f"MARK needs one digit or letter per occasion. Recode the states {listing(long)}.")
-    if occasions.live_dead:
-        rows = rows._replace(events=_paired(rows.events))
     if format == "mark":
         write_text(path, _records(rows, occasions, initial_age))
     else:
         write_text(path, _table(rows, separator="," if str(path).endswith(".csv") else "\t"))
-
-
-def _paired(events: Events) -> Events:
-    """Each occasion's sighting, then the recovery in the interval after it."""
-    text = np.array(["0", *events.codes, "."])[events.array]
-    pairs = np.stack([text[:, :-1] == "1", text[:, 1:] == "2"], -1).reshape(len(text), -1)
-    return Events(pairs.astype(np.int8), ("1",))
 
 
 def _number(value: float) -> str:

@@ -44,7 +44,7 @@ class Design:
         grids = mark_used([completed(grid) for grid in grids])
         self.reach = {grid.spec.name: grid.used for grid in grids}  # the places in use, fixed or not
         unfixed = _for_every_state(grids, needed=bool(fixed))
-        self.constants: dict[str, float] = {}
+        self.fixed, self.constants = fixed, dict[str, float]()
         if fixed:
             grids, self.constants = fix(unfixed, fixed)
             grids = mark_used(grids)

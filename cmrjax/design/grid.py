@@ -8,6 +8,7 @@ import numpy as np
 
 from cmrjax._arrays import Array, any_to
 from cmrjax.data.factors import Variable
+from cmrjax.data.pooling import Pool
 from cmrjax.design.formulas import Formula
 from cmrjax.design.links import Link, Logit
 
@@ -38,6 +39,8 @@ class Spec:
     detection: bool = False  # 0 where there was no live survey
     closed: float | None = None  # its value within a closed period
     known: Callable[[Variables], np.ndarray] | None = None  # structural values; NaN where free
+    relevant: Callable[[Pool], np.ndarray] | None = None  # the (time, unit or 1) outside which nothing depends on it
+    of_frame: bool = False  # the frame's term uses it, whether or not the matrices do
     start: float = 0.0  # the logit around which chains start
     ordered: bool = False  # ascending in `state`
     ages: tuple[float, ...] = ()  # an age at which each state counts, whatever the animal's own; NaN for its own

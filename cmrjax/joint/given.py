@@ -76,7 +76,7 @@ def _form(problem: Problem, layout: Layout, shape: Shape) -> Form:
     if shape[:2] == (rows, times) and shape != spec.sizes and shape[2:] in ((), spec.sizes):
         return _by_axes(problem, layout, ("id", "time", *states), shape)
 
-    query = Query(problem, spec.name, at=None)
+    query = Query.of(problem, spec.name)
     if not isinstance(layout, Regression):
         if not shape or size in (len(layout.labels), len(problem.design.every[spec.name])):
             return Form(formula=spec.formula.text)

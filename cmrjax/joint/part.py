@@ -96,7 +96,7 @@ class Part:
     def query(self, parameter: str) -> Query:
         """The rows of a parameter's estimates."""
         if parameter not in self._queries:
-            self._queries[parameter] = Query(self.problem, parameter, at=None)
+            self._queries[parameter] = Query.of(self.problem, parameter)
         return self._queries[parameter]
 
 

@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from cmrjax._arrays import Array, log_mean, pytree, xp
+from cmrjax._axes import NODE
 
 _REACH = 6.5  # nodes further out carry under 1e-10 of the weight
 _EVEN_WITHIN = 2.0  # the coarse rule's nodes are about evenly spaced this far from 0
@@ -46,6 +47,20 @@ class Quadrature:
         if len(logs) == 1 or not self.nodes:
             return xp(logs).broadcast_to(logs, (draws, *logs.shape[1:]))
         return log_mean(logs.reshape(draws, len(self), -1), self.weights[:, None], 1)
+
+    def mean(self, array: Array) -> Array:
+        """Each draw's mean of an array (..., node, unit) over its nodes, in the place of every one of them."""
+        *front, columns, units = array.shape
+        if columns == 1 or not self.nodes:
+            return array
+        by_node = array.reshape(*front, -1, len(self), units)
+        means = (by_node * self.weights[:, None]).sum(NODE, keepdims=True)
+        return xp(means).broadcast_to(means, by_node.shape).reshape(array.shape)
+
+    def by_draw(self, array: np.ndarray, draws: int) -> np.ndarray:
+        """That mean once for each draw, as (..., draw, unit)."""
+        *front, _, units = array.shape
+        return np.broadcast_to(self.mean(array)[..., :: len(self), :], (*front, draws, units))
 
     def posterior(self, logs: np.ndarray) -> np.ndarray:
         """The probability of each node, given log-likelihoods (draw, node, ...)."""

@@ -19,6 +19,12 @@ FILES = {
     "Mixture": "mixture",
     "Memory": "memory",
     "JollySeber": "jolly_seber",
+    "Closed": "closed",
+    "RobustDesign": "robust_design",
+    "Pradel": "pradel",
+    "KnownFate": "known_fate",
+    "NestSurvival": "nest_survival",
+    "Barker": "barker",
     "Multievent": "multievent",
 }
 

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +16,7 @@ from cmrjax.design.formulas import Formula
 from cmrjax.design.grid import Axis, Spec
 from cmrjax.design.parsing import parse
 from cmrjax.design.priors import check_distributions
+from cmrjax.design.quantities import Quantity
 from cmrjax.frames.base import Frame
 from cmrjax.frames.first_capture import FirstCapture
 from cmrjax.models import linking
@@ -32,6 +33,8 @@ class Study(NamedTuple):
 
     codes: tuple[str, ...]
     groups: tuple[str, ...] = ()  # the individual covariates that its formulas name
+    paired: bool = False  # the data were live-dead pairs
+    taken: tuple[str, ...] = ()  # variables that a model could offer, but which are covariates of these data
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Marking:
     any_code: bool = False  # every code marks an animal, or recovers it dead
     simulated: tuple[str, ...] = ()  # the codes that simulated animals are released with, if not all that they can be
     age: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from the first event and the age given
+    paired: bool = False  # the data must be live-dead pairs
+    aliases: Mapping[str, str] = field(default_factory=dict)  # codes of the data that stand for one of the model's
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +65,7 @@ class Process:
     first: Build
     frame: Frame = FirstCapture()
     marking: Marking = Marking()
+    quantities: tuple[Quantity, ...] = ()  # that follow from the parameters
     dead: str | None = "dead"  # the name of the implicit state, if there is one
     key: str = ""  # filled in by `Model._bound_process`
 
@@ -75,6 +81,8 @@ class Model:
     """An immutable description of a model. It holds no data."""
 
     _can_close = True  # nothing need change between two occasions with an interval of 0
+    _has_mortality = True  # so that the lengths of the intervals matter
+    _maximised = False  # it is the form for maximum likelihood, where that differs
     _options: dict[str, Any]
     _formulas: dict[str, Formula]
     _imputed: dict[str, Formula]  # by covariate
@@ -149,7 +157,7 @@ class Model:
         return hash(repr(self))
 
     def _identity(self) -> tuple[Any, ...]:
-        return repr(self), self._options, self._given
+        return repr(self), self._options, self._given, self._maximised
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in self._options.items() if value is not None and value != ()}
@@ -168,7 +176,7 @@ class Model:
             process,
             parameters=parameters,
             transition=linking.in_continuous_time(process.transition, parameters),
-            key=repr((kind, self._compiled_options(), study, dict(self._given))),
+            key=repr((kind, self._compiled_options(), study, dict(self._given), self._maximised)),
         )
 
     def _as_given(self, spec: Spec) -> Spec:
@@ -183,6 +191,15 @@ class Model:
     def _compiled_options(self) -> dict[str, Any]:
         """The options that shape the compiled code."""
         return self._options
+
+    @property
+    def _is_tested(self) -> bool:
+        """Whether the contingency tests of live recaptures in an open population apply."""
+        return "phi" in self._formulas and "r" not in self._formulas
+
+    def _covariates(self) -> tuple[str, ...]:
+        """The individual covariates that its options name."""
+        return ()
 
     def _derived(self, labelled: Mapping[str, Array], states: tuple[str, ...]) -> dict[str, Array]:
         """Quantities that are reported only when asked for by name."""
@@ -230,6 +247,12 @@ class Model:
     def _for_mle(self) -> "Model":
         """The model whose likelihood `mle` maximises."""
         return self._with(priors=None)
+
+    def _as_maximised(self) -> Self:
+        """A copy in the form for maximum likelihood."""
+        changed = self._with(priors=None)
+        changed.__dict__["_maximised"] = True
+        return changed
 
     def _simulated_codes(self, states: Sequence[str], count: int) -> tuple[str, ...]:
         """The codes of simulated data, given the states that the values and releases name, or else their number."""

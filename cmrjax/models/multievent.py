@@ -136,6 +136,10 @@ class Multievent(Model):
         model._setup(dict(options))
         return model
 
+    @property
+    def _is_tested(self) -> bool:
+        return "recovered" not in self._options["states"]
+
     def _shown(self) -> dict[str, Any]:
         shown = {name: self._options[name] for name in ("states", "events")} | {"parameters": dict(self.formulas)}
         return shown | {name: self._options[name] for name in ("links", "impute") if name in self._options}

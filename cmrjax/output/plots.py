@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import unknown
+from cmrjax.design.quantities import Course
+from cmrjax.output import words
 from cmrjax.output.figures import COLOURS, Plot, literal, name_ticks, panels, style
 from cmrjax.summaries.findings import Findings
 
-_TITLES = {
-    "phi": "Apparent survival", "s": "Survival", "p": "Detection", "r": "Recovery", "psi": "Movement",
-    "N": "Population size", "B": "Entrants", "N_super": "Superpopulation", "lambda": "Growth", "b": "Entry",
-}  # fmt: skip
 _MIDDLE, _LOWER, _UPPER, _CONFOUNDED = range(4)  # columns; being numbers, they cannot clash with a covariate's name
 _GREY = "#8c8c8c"
 _ORDERED = ("time", "Time", "age", "Age", "cohort", "Cohort", "period")
@@ -33,6 +31,8 @@ def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plo
         others = [each for each in variables if each not in ("state", "to")]
         return _matrices(_table(findings, name, None, level), _title(name, found.kind), others, level)
 
+    if isinstance(findings.problem.quantities.get(name), Course) and "time" in variables and x in (None, "time"):
+        return _course(_table(findings, name, None, level), findings, name)
     x = x or _default_axis(cells, numeric)
     at, held = None, [each for each in numeric if each != x and each in individual]
     if x in numeric and len(numeric) > 1 and all(abs(cells[x].corr(cells[each])) > 0.9 for each in numeric):
@@ -69,8 +69,38 @@ def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plo
     return figure
 
 
+def _course(table: pd.DataFrame, findings: Findings, name: str) -> Plot:
+    """Steps along the study's own time, for each group."""
+    calendar, variables = (
+        findings.problem.calendar,
+        [each for each in table if isinstance(each, str) and each != "time"],
+    )
+    held = [each for each in variables if table[each].dtype.kind == "f"]
+    series = _split(table, [each for each in variables if each not in held])[:_MOST_SERIES]
+    elapsed = dict(
+        zip(
+            np.array(calendar.levels)[calendar.time.ravel()],
+            np.broadcast_to(calendar.elapsed, calendar.time.shape).ravel(),
+            strict=True,
+        )
+    )
+    figure, (axes,) = panels(1, 1, (5.6, 3.6))
+    for number, (title, rows) in enumerate(series):
+        place, colour = rows["time"].map(elapsed), style(number)["color"]
+        axes.fill_between(place, rows[_LOWER], rows[_UPPER], step="post", color=colour, alpha=0.2, linewidth=0)
+        axes.step(place, rows[_MIDDLE], where="post", color=colour, label=literal(title))
+    times = sorted(set(table["time"]), key=elapsed.__getitem__)
+    times = times[:: -(-len(times) // (5 if len(times[0]) > 4 else 12))]
+    axes.set_xticks([elapsed[time] for time in times], [literal(time) for time in times])
+    axes.set(xlabel="time" if name == "cumulative" else "start", ylabel=literal(_title(name, "")), ylim=(0, 1.02))
+    if len(series) > 1:
+        figure.legend(loc="outside right upper", frameon=False)
+    _add_notes(figure, [f"At the mean {', '.join(held)}"] if held else [])
+    return figure
+
+
 def _title(name: str, kind: str) -> str:
-    title = f"{_TITLES[name]} ({name})" if name in _TITLES else name
+    title = f"{words.OF_PARAMETERS[name]} ({name})" if name in words.OF_PARAMETERS else name
     return f"{title}, per unit of time" if kind == "rate" else title
 
 

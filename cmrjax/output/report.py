@@ -87,8 +87,7 @@ def _model(posterior: Posterior) -> Section:
 def _estimates(posterior: Posterior, summary: pd.DataFrame, progress: bool | None) -> Section:
     if posterior.redundancy.groups:
         summary = summary.assign(confounded=posterior.are_confounded(list(summary.index)))
-    varying = [own.name for own in _used(posterior) if own.labels and not own.grid.spec.given_by_animal]
-    plotted, images = posterior.problem.frame.plotted(varying), []
+    plotted, images = posterior.plotted(), []
     with Progress(progress, "plots", len(plotted)) as bar:
         for name in plotted:
             images.append((name, _image(plots.parameter(posterior, name, x=None, level=0.95))))
@@ -126,7 +125,7 @@ def _predictive_check(posterior: Posterior, progress: bool | None) -> tuple[str,
 def _goodness(posterior: Posterior) -> dict[str, Any] | None:
     """The contingency tests, if they apply."""
     problem = posterior.problem
-    if problem.structure.reveal is None or "recovered" in problem.process.states:
+    if problem.structure.reveal is None or not problem.model._is_tested:
         return None
     try:
         return _table(goodness_of_fit(list(posterior.sets)))

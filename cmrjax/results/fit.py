@@ -76,13 +76,16 @@ class Fit(Result[Posterior], Sampled):
         """
         return overlap.identifiability(self._findings.prior, self._findings.labelled, self._findings.redundancy.groups)
 
-    def plot(self, parameter: str, *, kind: str = "estimates", x: str | None = None, level: float = 0.95) -> "Figure":
+    def plot(
+        self, parameter: str | None = None, *, kind: str = "estimates", x: str | None = None, level: float = 0.95
+    ) -> "Figure":
         """A Matplotlib figure of a parameter.
 
         Parameters
         ----------
-        parameter : str
+        parameter : str, optional
             Such as 'phi', 'psi' (the movement matrix) or 'N'. For a trace or a prior, also a single label.
+            By default the model's main result.
         kind : {'estimates', 'trace', 'prior'}
             Its estimates with intervals, its chains, or its prior against its posterior.
         x : str, optional
@@ -94,7 +97,7 @@ class Fit(Result[Posterior], Sampled):
             raise unknown("kind", kind, _KINDS)
         if kind == "estimates":
             return super().plot(parameter, x=x, level=level)
-        labels = draw_plots.labels_of(self._findings, parameter)
+        labels = draw_plots.labels_of(self._findings, parameter or self._findings.problem.design.layouts[0].name)
         return (
             draw_plots.traces(self._findings, labels) if kind == "trace" else draw_plots.priors(self._findings, labels)
         )

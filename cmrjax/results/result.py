@@ -80,11 +80,14 @@ class Result(Generic[Found]):
         """Each missing value of a covariate in `impute`: the chance of each level, or a mean, sd and interval."""
         return imputed.table(self._findings, covariate, level)
 
-    def plot(self, parameter: str, *, x: str | None = None, level: float = 0.95) -> "Figure":
-        """A parameter's estimates and intervals against `x`: by default its time, age, covariate or state."""
+    def plot(self, parameter: str | None = None, *, x: str | None = None, level: float = 0.95) -> "Figure":
+        """A parameter's estimates and intervals against `x`: by default its time, age, covariate or state.
+
+        Without a parameter it is the model's main result, such as the cumulative survival of `KnownFate`.
+        """
         from cmrjax.output import plots
 
-        return plots.parameter(self._findings, parameter, x, level)
+        return plots.parameter(self._findings, parameter or self._findings.plotted()[0], x, level)
 
     def __repr__(self) -> str:
         return "\n".join([text.of(self._findings, rows=60), *self._findings.doubts()])

@@ -105,7 +105,7 @@ class Incomplete:
         assert problem.imputation is not None
         position, unit = self.names.index(name), problem.pool.unit[problem.pool.inverse]
         model, covariate = problem.imputation.term.models[position], problem.imputation.covariates[position]
-        values = problem.design.by_name(problem.values_of(self.values, rng))
+        values = problem.design.by_name(problem.values_of(problem.frame.values_to_simulate(problem, self.values), rng))
         if isinstance(model, Normal):
             mean, sd = model.moments(values)
             return np.asarray(rng.normal(np.broadcast_to(mean[0], problem.pool.n_units)[unit], sd[0]))

@@ -1,6 +1,7 @@
 """`simulate`: data from the same matrices that the likelihood uses."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -53,7 +54,8 @@ def simulate(
         The animals newly marked at each occasion but the last, or a list by occasion. They are shared evenly among the
         states and groups, unless a mapping gives the numbers by state, by group, or by (state, group).
     superpopulation : int or mapping
-        For `JollySeber`, in place of `releases`: all the animals that are ever present, or a mapping by group.
+        For the models of population size and growth, in place of `releases`: all the animals that are ever present, or
+        a mapping by group. In `RobustDesign` they are all there from the start.
     groups : mapping, optional
         The levels of each grouping factor, as in ``{'sex': ['male', 'female']}``. By default, those that
         the releases or the values' labels name.
@@ -119,17 +121,23 @@ class Simulator:
         if not len(caught):
             raise InputError(f"No simulated animal was caught. Raise {problem.frame.simulated_by} or p.")
         animals = Animals(unit=unit, node=node, first=arrived.first).take(caught)
-        lives = follow(matrices, animals, self.allowed[..., caught], pool.n_occasions, rng)
-        if arrived.alive is not None:
-            arrived.alive[caught] |= lives.states == 0
-        truth = problem.frame.truth(problem, values, unit, arrived.alive)
+        allowed, states = self.allowed[..., caught], arrived.states
+        if states is not None:
+            allowed = allowed & (np.arange(len(allowed))[:, None, None] == states[caught, animals.first])
+        lives = follow(matrices, animals, allowed, pool.n_occasions, rng)
+        if states is not None:
+            states[caught] = np.where(
+                np.arange(pool.n_occasions) < animals.first[:, None], states[caught], lives.states
+            )
+        truth = problem.frame.truth(problem, values, unit, states) | problem.of_quantities(values)
 
         template = pool.sets[0]
         given = {name: each for name, each in self.covariates.items() if not _is_random(each)}
         recorded = self.incomplete.recorded(problem, values, given, caught, lives.events > 0, rng)
-        parsed = Parsed(Events(lives.events, problem.process.codes), covariates=recorded)
+        paired = template._occasions.live_dead
+        parsed = problem.frame.recorded(Parsed(Events(lives.events, problem.process.codes), covariates=recorded))
         data = Histories(parsed, intervals=template.intervals, initial_age=template.initial_age)
-        data._occasions = template._occasions
+        data._occasions = replace(template._occasions, live_dead=paired or parsed.live_dead)
         return data, {label: float(value[0]) for label, value in problem.design.shown(truth).items()}
 
     def _lay_out(self, process: Process, given: Any, occasions: int, groups: Mapping[str, tuple[str, ...]]) -> None:
@@ -144,7 +152,7 @@ class Simulator:
         self.allowed = np.stack([allowed[batch.state] for batch in batches], -1)[..., batch_of]
         events = np.zeros((len(batch_of), occasions), np.int8)
         events[np.arange(len(events)), self.first] = self.allowed.any(0).argmax(0) + 1
-        self.template = Events(events, process.codes)
+        self.template, self.paired = Events(events, process.codes), process.marking.paired
         for k, (factor, levels) in enumerate(groups.items()):
             codes = np.array([levels.index(batch.levels[k]) for batch in batches])
             self.covariates[factor] = pd.Categorical.from_codes(codes[batch_of], levels)
@@ -179,7 +187,7 @@ class Simulator:
         return self._bound_to(self.incomplete.completed(covariates, self.first, occasions, self._bound_to, rng))
 
     def _bound_to(self, covariates: dict[str, Any]) -> Problem:
-        template = Histories(Parsed(self.template), covariates=covariates, **self.options)
+        template = Histories(Parsed(self.template, live_dead=self.paired), covariates=covariates, **self.options)
         return Problem(self.model, template, template=True)
 
     def _matrices(self, problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, Matrices]:
@@ -202,6 +210,8 @@ def _first_captures(process: Process) -> tuple[dict[str | None, np.ndarray], lis
     allowed |= {code: possible & (np.arange(len(process.codes)) == k) for k, code in enumerate(process.codes)}
     allowed |= {state: possible & (np.arange(len(possible)) == k)[:, None] for k, state in enumerate(process.states)}
     allowed = {name: own for name, own in allowed.items() if own.any()}
+    if process.frame.models_arrival:
+        return {None: possible}, [None]
     if process.frame.models_first_code:
         return allowed, [None]
     return allowed, [code for code in process.marking.simulated or process.codes if code in allowed]

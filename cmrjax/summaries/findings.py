@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import fraction, listing, unknown
+from cmrjax.binding.courses import Courses
+from cmrjax.binding.derived import Combined, is_known, query_of
 from cmrjax.binding.levels import KNOWN
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.query import Query
@@ -21,6 +23,8 @@ from cmrjax.design.formulas import parameter_of
 from cmrjax.frames.base import Labelled
 from cmrjax.models.base import Model
 from cmrjax.summaries import deriving
+
+Asking = Query | Combined | Courses
 
 
 class Estimates(NamedTuple):
@@ -109,7 +113,7 @@ class Findings(ABC):
     def estimates(self, parameter: str, at: Any, random: Any = KNOWN, seed: int = 0) -> Estimates:
         """A parameter, a quantity that the frame reports, or one that the model derives."""
         problem, derived = self.problem, self.problem.derived(self.labelled)
-        if parameter in derived:
+        if parameter in derived and parameter not in problem.frame.reported:
             return Estimates(
                 cells=pd.DataFrame(index=[0]),
                 statistics=partial(self._of_derived, parameter, derived[parameter]),
@@ -120,21 +124,33 @@ class Findings(ABC):
             raise unknown("parameter", parameter, [*self._parameters(), *derived])
         if parameter in problem.frame.reported and at is None:
             cells = problem.frame.cells(problem, parameter)
-            labels = [label for label in cells if label in self.labelled]
+            labels = [label for label in cells if label in self.labelled or label in derived]
+            columns = {label: derived[label] if label in derived else self.labelled[label] for label in labels}
             return Estimates(
                 cells=pd.DataFrame([cells[label] for label in labels]),
-                statistics=partial(self._of_labels, labels),
-                columns=lambda: np.array([self.labelled[label] for label in labels]),
+                statistics=partial(self._of_labels, columns),
+                columns=lambda: np.array(list(columns.values())),
                 kind="count" if parameter in problem.frame.counts else "probability",
             )
-        query = Query(problem, parameter, at, random, seed)
+        query: Asking
+        if parameter in problem.quantities:
+            query = query_of(problem, problem.quantities[parameter], at, random, seed)
+        else:
+            query = Query.of(problem, parameter, at, random, seed)
         return Estimates(
             cells=query.frame,
             statistics=partial(self._of_query, query),
             columns=lambda: np.concatenate(list(query.evaluate(self.values))),
-            kind=query.layout.grid.spec.link.kind,
+            kind=query.kind,
             levels=query.levels.describe(),
         )
+
+    def plotted(self) -> list[str]:
+        """The parameters and quantities that are worth a plot, the main one first."""
+        problem = self.problem
+        varying = [own.name for own in problem.design.layouts if own.labels and not own.grid.spec.given_by_animal]
+        quantities = [name for name, quantity in problem.quantities.items() if is_known(problem, quantity)]
+        return problem.frame.plotted([name for name in varying + quantities if name not in problem.frame.internal])
 
     def names(self) -> list[str]:
         """What `columns_of` knows."""
@@ -159,15 +175,12 @@ class Findings(ABC):
         statistics = self._describe(columns[None], ["coefficient"], fraction("level", level))
         return self._marked(statistics, self.are_confounded([label]))
 
-    def _of_labels(self, labels: Sequence[str], level: float) -> pd.DataFrame:
-        return self._marked(self._table(labels, fraction("level", level)), self.are_confounded(labels))
+    def _of_labels(self, labelled: Labelled, level: float) -> pd.DataFrame:
+        return self._marked(self._table(labelled, fraction("level", level)), self.are_confounded(list(labelled)))
 
-    def _of_query(self, query: Query, level: float) -> pd.DataFrame:
+    def _of_query(self, query: Asking, level: float) -> pd.DataFrame:
         level = fraction("level", level)
-        parts = [
-            self._describe(block, [query.layout.grid.spec.link.kind] * len(block), level)
-            for block in query.evaluate(self.values)
-        ]
+        parts = [self._describe(block, [query.kind] * len(block), level) for block in query.evaluate(self.values)]
         statistics, redundancy = pd.concat(parts, ignore_index=True), self.redundancy
         if not redundancy.groups:
             return statistics
@@ -178,22 +191,27 @@ class Findings(ABC):
         """The statistics, with a column that marks the confounded rows if there are any."""
         return statistics.assign(confounded=confounded) if confounded.any() else statistics
 
-    def _table(self, labels: Sequence[str], level: float) -> pd.DataFrame:
-        return self._describe(np.array([self.labelled[label] for label in labels]), [*map(self._kind, labels)], level)
-
-    def _kind(self, label: str) -> str:
-        """A count is like a standard deviation, in that it is only known to be positive."""
-        is_count = parameter_of(label) in self.problem.frame.counts
-        return "sd" if is_count else self.problem.design.kind_of(label)
+    def _table(self, labelled: Labelled, level: float) -> pd.DataFrame:
+        return self._describe(np.array(list(labelled.values())), [*map(self.problem.kind_of, labelled)], level)
 
     def _parameters(self) -> list[str]:
         used = [name for name, places in self.problem.design.reach.items() if places.any()]
         shown = [name for name in used if name not in self.problem.frame.internal]
-        return list(dict.fromkeys([*shown, *map(parameter_of, self.labelled)]))
+        labels = [*self.labelled, *self.problem.frame.on_request(self.problem, self.labelled)]
+        return list(dict.fromkeys([*shown, *self.problem.quantities, *map(parameter_of, labels)]))
 
     def _of_missing(self, values: np.ndarray) -> list[str]:
         """Doubts about how missing numbers were integrated out."""
         return [] if self.problem.imputation is None else self.problem.imputation.doubts(values)
+
+    def _of_sizes(self) -> list[str]:
+        """What the frame makes of the intervals of its sizes, apart from those that are confounded."""
+        least = self.problem.frame.least(self.problem)
+        if not least or self.are_confounded(list(least)).any():
+            return []
+        table = self._table({label: self.labelled[label] for label in least}, 0.95).set_axis(list(least))
+        middle = [np.median(self.labelled[label]) for label in least]
+        return self.problem.frame.doubts_of_sizes(self.problem, table.assign(middle=middle))
 
     def _confounding(self) -> list[str]:
         """A sentence on the labels that cannot be told apart, if there are any."""

@@ -27,10 +27,18 @@ class Maximum(Findings):
     def __init__(self, model: Model, problem: Problem, optimum: Optimum) -> None:
         spread, x = problem.design.spread, optimum.x[:, None]
         self.optimum = optimum
-        self._information, axes = np.linalg.eigh(optimum.information * np.outer(spread, spread))
-        steps = _STEP * spread[:, None] * axes
+        information, axes = np.linalg.eigh(optimum.information * np.outer(spread, spread))
+        # Each source of noise is one more axis, along which only the frame's labels change.
+        noise = problem.frame.noise(problem, problem.design.values(x))
+        sources = max(map(len, noise.values()), default=0)
+        self._information = np.append(information, np.ones(sources))
+        steps = np.pad(_STEP * spread[:, None] * axes, ((0, 0), (0, sources)))
         self._values = problem.design.values(np.concatenate([x, x + steps, x - steps], 1))
-        super().__init__(model, problem.sets, problem.labelled(self._values), problem)
+        labelled = problem.labelled(self._values)
+        for label, sd in noise.items():
+            step = np.pad(_STEP * sd, (len(information), 0))
+            labelled[label] = labelled[label] + np.concatenate([[0], step, -step])
+        super().__init__(model, problem.sets, labelled, problem)
 
     @property
     def values(self) -> np.ndarray:
@@ -50,15 +58,16 @@ class Maximum(Findings):
     def boundary(self) -> list[str]:
         """The labels estimated at a bound. Counts that merely follow from them are not named."""
         table, frame = self.summary(), self.problem.frame
+        bounded = frame.least(self.problem)
+        is_least = table.estimate < table.index.map(bounded) + 1e-2
         is_coefficient = table.index.map(self.problem.design.kinds.get) == "coefficient"
         at_edge = (table.estimate < 1e-2) | (table.estimate > 1 - 1e-2) | is_coefficient
         labels = table.index[table.se.isna() & at_edge & ~self.are_confounded(list(table.index))]
-        bounded = frame.least(self.problem)
-        return [label for label in labels if parameter_of(label) not in frame.counts or label in bounded]
+        return [label for label in labels if parameter_of(label) not in frame.counts or is_least[label]]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         labels = list(self.labelled)
-        table = self._table(labels, fraction("level", level))
+        table = self._table(self.labelled, fraction("level", level))
         table.loc[self.are_confounded(labels), "se":] = np.nan
         return table.set_axis(pd.Index(labels, name="label"))
 
@@ -81,7 +90,7 @@ class Maximum(Findings):
         return [f"On a boundary: {', '.join(boundary)}.", *super().notes()] if boundary else super().notes()
 
     def doubts(self) -> list[str]:
-        optimum, found = self.optimum, [*self._of_missing(self.values[:, :1]), *self._confounding()]
+        optimum, found = self.optimum, [*self._of_missing(self.values[:, :1]), *self._confounding(), *self._of_sizes()]
         if not optimum.converged:
             found.append("The optimiser stopped short of a maximum. Try more starts=, or a simpler model.")
         elif optimum.agree < 2 <= optimum.starts:
@@ -97,13 +106,17 @@ class Maximum(Findings):
         statistics.loc[confounded, "se":] = np.nan
         return super()._marked(statistics, confounded)
 
-    def _table(self, labels: Sequence[str], level: float) -> pd.DataFrame:
+    def _table(self, labelled: Labelled, level: float) -> pd.DataFrame:
         """Where a label has a least value, the interval is that of the excess, so that it stays above."""
-        table, least = super()._table(labels, level), self.problem.frame.least(self.problem)
-        for row, label in enumerate(labels):
-            if label in least:
-                excess = self._describe(self.labelled[label][None] - least[label], ["sd"], level)
-                table.loc[row, ["lower", "upper"]] = excess.loc[0, ["lower", "upper"]] + least[label]
+        table, least = super()._table(labelled, level), self.problem.frame.least(self.problem)
+        z = NormalDist().inv_cdf(0.5 + level / 2)
+        for row, label in enumerate(labelled):
+            if label in least and table.se[row] > 0:
+                excess = table.estimate[row] - least[label]
+                with np.errstate(all="ignore"):
+                    spread = table.se[row] / excess
+                    factor = np.exp(z * (np.sqrt(np.log1p(spread**2)) if self.problem.frame.lognormal else spread))
+                table.loc[row, ["lower", "upper"]] = least[label] + excess * np.array([1 / factor, factor])
         return table
 
     def _describe(self, columns: np.ndarray, kinds: Sequence[str], level: float) -> pd.DataFrame:

@@ -113,7 +113,7 @@ class Posterior(Findings):
     def doubts_of_model(self) -> list[str]:
         """Those that longer chains would not mend."""
         of_frame = self.problem.frame.doubts(self.problem, self.labelled)
-        return [*of_frame.values(), *self._of_missing(self.values), *self._confounding()]
+        return [*of_frame.values(), *self._of_missing(self.values), *self._confounding(), *self._of_sizes()]
 
     def _bind(self) -> Problem:
         return Problem(self.model, self.sets, room=None if self.run.room is None else np.array(self.run.room))

@@ -9,6 +9,7 @@ import pytest
 import cmrjax as cmr
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.redundancy import find_redundancy
+from cmrjax.binding.routes import Route
 from cmrjax.checks import predictive
 
 CJS, DESIGN = {"phi": 0.7, "p": 0.5}, {"occasions": 7, "releases": 200, "seed": 1}
@@ -76,7 +77,7 @@ def test_predictive_check_is_calibrated_at_the_truth(name):
     for seed in range(12):
         problem = Problem(model, cmr.simulate(model, values, occasions=5, seed=seed, **size))
         checks.append(
-            predictive.check(problem, np.repeat(problem.values_of(values), 20, 1), np.random.default_rng(seed))
+            predictive.check(Route(problem), np.repeat(problem.values_of(values), 20, 1), np.random.default_rng(seed))
         )
     assert 0.25 < np.mean([check.p_value for check in checks]) < 0.75
 

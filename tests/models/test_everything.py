@@ -27,7 +27,33 @@ TRIALS = {type(case.model).__name__: Trial(case.model, case.values, RELEASES) fo
 TRIALS["JollySeber"] = Trial(
     cmr.JollySeber(), {"phi": 0.7, "p": 0.5, "b": 0.2}, {"occasions": 5, "superpopulation": 500}, {"N_super": 500}
 )
+CROWD, PAIRS = {"occasions": 5, "superpopulation": 300}, {"occasions": 5, "releases": 60}
+PERIODS = {"occasions": 6, "superpopulation": 400, "intervals": [0, 1, 0, 1, 0]}
+BARKER = {"s": 0.7, "p": 0.4, "r": 0.3, "resight": 0.5, "resight_dead": 0.2, "fidelity": [0.8, 0.25]}
+TRIALS |= {
+    "Closed": Trial(cmr.Closed("~ capture"), {"p": [0.3, 0.5]}, CROWD, {"N": 300}),
+    "RobustDesign": Trial(
+        cmr.RobustDesign(p="~ capture", away="~ 1", conditional=True),
+        {"phi": 0.8, "p": [0.5, 0.6], "away": 0.2},
+        PERIODS,
+    ),
+    "Pradel": Trial(cmr.Pradel(), {"phi": 0.7, "p": 0.5, "f": 0.4}, CROWD),
+    "KnownFate": Trial(cmr.KnownFate(causes={"shot": 1, "other": 2}), {"s": 0.8, "share": [0.3, 0.7]}, PAIRS),
+    "NestSurvival": Trial(cmr.NestSurvival("~ (1 | id)", period=4), {"s:Intercept": 2, "s:sd(id)": 1}, PAIRS),
+    "Barker": Trial(cmr.Barker(), BARKER, RELEASES),
+}
 TERMS = {
+    "states of a population": Trial(
+        cmr.JollySeber(psi="~ 1"),
+        {"phi": 0.7, "p": 0.5, "b": 0.2, "psi": [0.3, 0.7], "pi": [0.6, 0.4]},
+        CROWD,
+        {"N_super": 300},
+    ),
+    "classes of catchability": Trial(
+        cmr.Closed("~ state + mass", classes=2, conditional=True, impute={"mass": "~ 1"}),
+        {"p:Intercept": -1, "p:state[2]": 2, "p:mass": 0.5, "pi": [0.5, 0.5], "mass:Intercept": 0, "mass:sd": 1},
+        {"occasions": 5, "superpopulation": 80, "missing": {"mass": 0.05}},
+    ),
     "random effects": Trial(
         cmr.CJS("~ s(mass) + (1 |y| time)", "~ select(mass) + (1 |y| time)"),
         {"phi:Intercept": 1, "phi:mass": 0.3, "phi:sd(s(mass))": 0.2, "phi:sd(time)": 0.3, "cor(time)[phi,p]": 0.5}
@@ -59,7 +85,9 @@ def command_line(model):
             words += [word for pair in value.items() for word in ("--link", "=".join(pair))]
         elif name == "impute":
             words += [word for pair in value.items() for word in ("--impute", " ".join(pair))]
-        elif name == "unknown":
+        elif name == "causes":
+            words += ["--option", "causes=" + ",".join(f"{cause}:{codes[0]}" for cause, codes in value.items())]
+        elif name in ("unknown", "classes", "conditional", "period"):
             words += ["--option", f"{name}={value}"]
     return words
 
@@ -95,8 +123,8 @@ def test_a_model_works_with_everything(name, tmp_path, monkeypatch, capsys):
     best = cmr.mle(model, data, starts=1)
     assert best.loglik >= cmr.log_likelihood(model, data, values | sizes)
     if type(model).__name__ in arguments.MODELS.values():
-        data.write(tmp_path / "data.csv")
-        monkeypatch.setattr(sys, "argv", ["cmrjax", "fit", str(tmp_path / "data.csv"), "--mle", *command_line(model)])
+        data.write(tmp_path / (file := "data.csv" if data.covariates.isna().any(axis=None) else "data.inp"))
+        monkeypatch.setattr(sys, "argv", ["cmrjax", "fit", str(tmp_path / file), "--mle", *command_line(model)])
         with pytest.raises(SystemExit, match="^0$"):
             main()
         printed = re.search(r"-2 log L (-?[0-9.]+)", capsys.readouterr().out)

@@ -79,6 +79,6 @@ def test_damaged_and_newer_files_get_clear_errors(bird_fit, tmp_path):
     with pytest.raises(cmr.InputError, match="checksum"):
         cmr.load(file)
     with h5py.File(file, "r+") as opened:
-        opened.attrs["format_version"] = 2
-    with pytest.raises(cmr.InputError, match="version 2.*Upgrade"):
+        opened.attrs["format_version"] = 99
+    with pytest.raises(cmr.InputError, match="version 99.*Upgrade"):
         cmr.load(file)

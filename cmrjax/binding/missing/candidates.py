@@ -56,6 +56,27 @@ class Candidates:
     lattices: dict[str, Lattice]
 
 
+def with_strangers(pool: Pool, like: np.ndarray, lacking: Sequence[str]) -> Pool:
+    """The pool with copies of some histories, which hold no animals and lack these covariates."""
+    histories = np.concatenate([np.arange(pool.n_histories), like])
+    source = np.concatenate([np.arange(pool.n_units), pool.unit[like]])
+    covariates = {
+        name: mapped(values, lambda array: array[:, source]) for name, values in pool.units.covariates.items()
+    }
+    for name in lacking:
+        raw(covariates[name])[:, pool.n_units :] = -1 if isinstance(covariates[name], Factor) else np.nan
+    units = replace(
+        pool.units,
+        row=pool.units.row[source],
+        dataset=pool.units.dataset[source],
+        surveyed=pool.units.surveyed[:, source],
+        covariates=covariates,
+    )
+    copied = {name: getattr(pool, name)[histories] for name in ("events", "removed", "first", "last", "row")}
+    unit = np.concatenate([pool.unit, pool.n_units + np.arange(len(like))])
+    return replace(pool, weight=np.pad(pool.weight, (0, len(like))), unit=unit, units=units, **copied)
+
+
 def expand(pool: Pool, covariates: Sequence[Covariate], specs: Sequence[Spec], apart: bool) -> Candidates:
     """Expand by the covariates that never change. With `apart`, the candidates of different units never share one."""
     lacks = np.array([is_missing(pool.units.covariates[each.name])[0, pool.unit] for each in covariates], bool)

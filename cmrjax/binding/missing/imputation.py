@@ -11,7 +11,7 @@ from cmrjax._errors import InputError, listing
 from cmrjax.binding.missing import candidates, changing
 from cmrjax.binding.missing.changing import Changing, Record
 from cmrjax.binding.missing.covariates import PREVIOUS, Covariate, describe
-from cmrjax.binding.missing.term import Incomplete, Missing, Normal, Shares, collapsed
+from cmrjax.binding.missing.term import Incomplete, Missing, Normal, Shares, Unseen, collapsed
 from cmrjax.binding.variables import Calendar, Variables, grid_of
 from cmrjax.data.factors import raw
 from cmrjax.data.pooling import Pool
@@ -33,9 +33,12 @@ class Imputation:
     design: Design
     term: Missing
 
-    def __init__(self, imputed: Mapping[str, Formula], specs: Sequence[Spec], pool: Pool) -> None:
+    def __init__(self, imputed: Mapping[str, Formula], specs: Sequence[Spec], pool: Pool, uncaught: np.ndarray) -> None:
+        """Animals never caught are like the histories `uncaught`, but lack every imputed covariate."""
         self.specs = specs
         self.covariates = describe(imputed, [spec.formula for spec in specs], pool)
+        if len(uncaught):
+            pool = candidates.with_strangers(pool, uncaught, list(imputed))
         moving = [each for each in self.covariates if each.changes]
         _check_sampled(specs, moving)
         records = {each.name: Record.of(pool, each) for each in moving}
@@ -75,6 +78,7 @@ class Imputation:
             models=tuple(self._model(covariate) for covariate in self.covariates),
             complete=np.bincount(pool.unit[complete], pool.weight[complete], pool.n_units),
             incomplete=tuple(self._incomplete(batch) for batch in self.candidates.batches),
+            unseen=self._unseen(),
         )
         return replace(self.term, incomplete=tuple(self._incomplete(each.padded()) for each in self.candidates.batches))
 
@@ -108,6 +112,20 @@ class Imputation:
             missing=batch.missing,
             shape=batch.histories.shape,
         )
+
+    def _unseen(self) -> Unseen | None:
+        for batch in (batch for batch in self.candidates.batches if not batch.animals.all()):
+            strangers = batch._replace(
+                histories=batch.histories[batch.animals == 0], animals=batch.animals[batch.animals == 0]
+            )
+            candidate = np.full(self.pool.n_units, -1)
+            candidate[self.pool.unit[strangers.histories.ravel()]] = np.arange(strangers.histories.size)
+            return Unseen(
+                strangers=self._incomplete(strangers),
+                candidate=Gather.of(candidate, strangers.histories.size),
+                possible=candidate >= 0,
+            )
+        return None
 
     def _of_changing(self, covariate: Covariate, calendar: Calendar, animals: np.ndarray) -> list[Grid]:
         record = self.records[covariate.name]

@@ -14,6 +14,7 @@ from cmrjax._arrays import Array, Gather, log_mean, pytree, safe_log, static, xp
 from cmrjax._axes import NODE
 from cmrjax.binding.missing.changing import Changing, Values, normal_log_density
 from cmrjax.design.layout import Filler
+from cmrjax.frames.base import UNSEEN
 
 
 @pytree
@@ -80,12 +81,29 @@ class Incomplete:
 
 
 @pytree
+class Unseen:
+    """For each group, the candidates of an animal that was never caught."""
+
+    strangers: Incomplete
+    candidate: Gather  # that stands for each unit
+    possible: Array  # where one does
+
+    def shares(self, densities: dict[str, Array]) -> Array:
+        """Each unit's share of its group, (draw, unit)."""
+        logs = self.strangers.log_weights(densities)
+        numpy, draws = xp(logs), logs.shape[-1]
+        weights = numpy.exp(numpy.broadcast_to(logs, (*self.strangers.shape, draws))).reshape(-1, draws)
+        return self.candidate(weights).T * self.possible
+
+
+@pytree
 class Missing:
     """The covariates' models, and the animals that they describe."""
 
     models: tuple[Shares | Normal | Changing, ...]
     complete: Array  # the animals in each unit that have no candidates
     incomplete: tuple[Incomplete, ...]
+    unseen: Unseen | None
 
     def densities(self, values: Values) -> dict[str, Array]:
         """By covariate, the log density of each unit's value, (unit, draw)."""
@@ -108,7 +126,9 @@ class Missing:
         return total
 
     def grids(self, values: Values, nodes: Values) -> dict[str, Array]:
-        """The grids of the parameters that depend on a sampled covariate."""
+        """The grids of the parameters that depend on a sampled covariate, or else the shares of the unseen."""
+        if self.unseen is not None:
+            return {UNSEEN: self.unseen.shares(self.densities(values))}
         changing = [model for model in self.models if isinstance(model, Changing)]
         return {name: grid for model in changing for name, grid in model.grids(values, nodes).items()}
 

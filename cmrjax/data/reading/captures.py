@@ -29,14 +29,14 @@ def fits(cells: Cells) -> bool:
 
 def interpret(cells: Cells, options: Options) -> Parsed:
     """Build one history per animal."""
-    who, when = _column(cells, options, "id", ID_NAMES), _column(cells, options, "time", _TIME)
+    who, when = column_for(cells, options, "id", ID_NAMES), column_for(cells, options, "time", _TIME)
     names = cells.names or tuple(str(k) for k in range(cells.grid.shape[1]))
     has_state = options.state is not False and (options.state is not None or any(map(_STATE.fullmatch, names)))
-    what = _column(cells, options, "state", _STATE) if has_state else None
+    what = column_for(cells, options, "state", _STATE) if has_state else None
     everywhere = np.ones(len(cells.grid), bool)
-    _check_filled(cells, who, everywhere)
-    _check_filled(cells, when, everywhere)
-    animal, ids = _animals(cells, who)
+    check_filled(cells, who, everywhere)
+    check_filled(cells, when, everywhere)
+    animal, ids = animals_in(cells, who)
     time = periods.occasions(cells, when, options)
     limits.check("cells of data", len(ids) * len(time.levels))
     if len(time.levels) < 2:
@@ -60,13 +60,14 @@ def interpret(cells: Cells, options: Options) -> Parsed:
 
     columns: list[tuple[str, Any]] = []
     for k in (k for k in others if k not in (what, said_in)):
-        columns += _covariate(names[k], cells.covariate(k), animal, time)
+        columns += by_animal(names[k], cells.covariate(k), animal, time, len(ids))
     check_names([name for name, _ in columns])
     table = pd.DataFrame(dict(columns), index=range(len(ids)))
     return Parsed(Events(events, state.levels), covariates=table, times=time.levels, ids=ids)
 
 
-def _column(cells: Cells, options: Options, option: str, pattern: re.Pattern[str]) -> int:
+def column_for(cells: Cells, options: Options, option: str, pattern: re.Pattern[str]) -> int:
+    """The column that an option names, or else the only one whose name matches."""
     key, names = getattr(options, option), cells.names or ()
     if key is not None and key is not False:
         return cells.find(key, option)
@@ -76,7 +77,8 @@ def _column(cells: Cells, options: Options, option: str, pattern: re.Pattern[str
     return found[0]
 
 
-def _check_filled(cells: Cells, column: int, rows: np.ndarray) -> None:
+def check_filled(cells: Cells, column: int, rows: np.ndarray) -> None:
+    """Refuse a missing value in these rows of a column."""
     for text in pd.unique(cells.grid[rows, column]):
         if text.lower() in MISSING or is_error(text):
             row = int(((cells.grid[:, column] == text) & rows).argmax())
@@ -84,7 +86,7 @@ def _check_filled(cells: Cells, column: int, rows: np.ndarray) -> None:
             raise InputError(f"{cells.where(row)} has {found} in {cells.title(column)}. Fill it in, or drop the row.")
 
 
-def _animals(cells: Cells, column: int) -> tuple[np.ndarray, np.ndarray]:
+def animals_in(cells: Cells, column: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row's animal, and the animals' names."""
     animal, ids = pd.factorize(cells.grid[:, column])
     if len({text.casefold() for text in ids}) < len(ids):
@@ -102,7 +104,7 @@ def _states(cells: Cells, column: int | None, met: np.ndarray) -> Factor:
     """The state in each row that is an encounter."""
     if column is None:
         return Factor(np.zeros(met.sum(), int), ("1",))
-    _check_filled(cells, column, met)
+    check_filled(cells, column, met)
     state = as_factor(np.array([code_of(text) for text in cells.grid[met, column]], object))
     limits.check("states", len(state.levels))
     if {"0", "."} & set(state.levels):
@@ -125,12 +127,12 @@ def _unsurveyed_occasions(time: Factor, options: Options) -> np.ndarray:
     return empty & (options.missing == ".")
 
 
-def _covariate(name: str, values: pd.Series, animal: np.ndarray, time: Factor) -> list[tuple[str, Any]]:
+def by_animal(name: str, values: pd.Series, animal: np.ndarray, time: Factor, count: int) -> list[tuple[str, Any]]:
     """One column if each animal has one value; otherwise one per occasion, from its first record there."""
     known = np.flatnonzero(values.notna())
     _, first = group_rows([animal[known], time.codes[known]], len(known))
     rows = known[first]
-    grid = np.full((animal.max() + 1, len(time.levels)), np.nan, object)
+    grid = np.full((count, len(time.levels)), np.nan, object)
     if values.groupby(animal).nunique().max() <= 1:
         grid[animal[rows], 0] = values.to_numpy()[rows]
         return [(name, grid[:, 0])]

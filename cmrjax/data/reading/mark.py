@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import InputError, listing
-from cmrjax.data import limits
+from cmrjax.data import limits, pairs
 from cmrjax.data.covariates import check_names
 from cmrjax.data.events import Events, from_strings
 from cmrjax.data.factors import label
@@ -155,21 +155,6 @@ def group_table(groups: Any) -> pd.DataFrame:
 
 
 def unpair(parsed: Parsed) -> Parsed:
-    """Turn T live-dead pairs into T + 1 occasions, with 1 for seen alive and 2 for found dead."""
-    array = parsed.events.array
-
-    def refuse(bad: np.ndarray, cause: str) -> None:
-        if bad.any():
-            row = int(bad.any(1).argmax())
-            raise InputError(f"line {row + 1 if parsed.lines is None else parsed.lines[row]}: {cause}.")
-
-    if array.shape[1] % 2:
-        raise InputError(f"Live-dead histories have two characters per occasion, but these have {array.shape[1]}.")
-    refuse(array < 0, "live-dead pairs cannot hold '.'. Write 0, and fix p or r at 0 for that occasion")
-    other = np.array([False, *(code != "1" for code in parsed.events.codes)])
-    refuse(other[array], "live-dead pairs hold only 0 and 1")
-    alive, dead = array[:, ::2] > 0, array[:, 1::2] > 0
-    refuse((np.cumsum(dead, 1) - dead > 0) & (alive | dead), "the animal is met again after it was found dead")
-    refuse(dead & (np.cumsum(alive, 1) == 0), "the animal is found dead before it was marked")
-    events = np.pad(alive, ((0, 0), (0, 1))) + 2 * np.pad(dead, ((0, 0), (1, 0)))
-    return replace(parsed, events=Events(events.astype(np.int8), ("1", "2")), times=None, live_dead=True)
+    """Turn T live-dead pairs into T + 1 occasions."""
+    events = pairs.unpair(parsed.events, lambda row: f"line {row + 1 if parsed.lines is None else parsed.lines[row]}")
+    return replace(parsed, events=events, times=None, live_dead=True)

@@ -27,6 +27,10 @@ class Options:
     times: Any = None
     detected: Any = None
     year_starts: int | str | None = None
+    start: Any = None
+    end: Any = None
+    fate: Any = None
+    alive: Any = None
 
     def __post_init__(self) -> None:
         if self.missing not in (None, "0", "."):
@@ -44,6 +48,7 @@ class Parsed:
     ids: np.ndarray | None = None
     lines: np.ndarray | None = None
     live_dead: bool = False
+    initial_age: str | None = None  # the covariate that holds it, if the form has one
 
     def take(self, rows: np.ndarray) -> "Parsed":
         """The given rows."""

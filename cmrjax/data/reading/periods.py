@@ -1,6 +1,7 @@
 """The occasion of each capture record, from a number or a date."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -46,32 +47,45 @@ def _are_compact_dates(time: Factor, options: Options) -> bool:
 
 
 def _dated(cells: Cells, column: int, time: Factor, options: Options) -> Factor:
-    # A date counts as it is written, whatever its time zone.
-    texts = dates.expanded(time.levels) or [_TIME_OF_DAY.sub("", text) for text in time.levels]
-    days = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).tz_localize(None)
+    days = as_written(time.levels)
     if (bad := np.asarray(days.isna())[time.codes]).any():
         raise InputError(
             f"{cells.where(int(bad.argmax()))}: {cells.grid[bad.argmax(), column]!r} is neither a whole number nor a "
             "date written as 2001-05-31. Rewrite the dates, or list every occasion in order with times=."
         )
-    period = options.period or "year"
-    if period not in _PERIODS:
-        raise unknown("period", period, _PERIODS)
-    if options.year_starts is not None:
-        if period != "year":
-            raise InputError(f"year_starts= is for period='year', not {period!r}.")
-        days = days - pd.DateOffset(months=_month(options.year_starts) - 1)
-    elif options.period is None and not days.year.is_unique:
+    if options.year_starts is None and options.period is None and not days.year.is_unique:
         raise InputError(
             f"{cells.title(column)} holds dates. Say how long an occasion is with period='year', 'month', 'week' or "
             "'day', or list the survey dates with times=."
         )
-    elif period == "year":
+    if options.year_starts is None and options.period in (None, "year"):
         _warn_if_winters_are_split(set(days.month))
+    periods = in_periods(days, options.period or "year", options.year_starts)
+    return Factor((periods.asi8 - periods.asi8.min())[time.codes], names(periods.min(), periods.max()))
+
+
+def in_periods(days: pd.DatetimeIndex, period: str, year_starts: int | str | None) -> pd.PeriodIndex:
+    """The year, month, week or day in which each date falls."""
+    if period not in _PERIODS:
+        raise unknown("period", period, _PERIODS)
+    if year_starts is not None:
+        if period != "year":
+            raise InputError(f"year_starts= is for period='year', not {period!r}.")
+        days = days - pd.DateOffset(months=_month(year_starts) - 1)
     periods = days.to_period(_PERIODS[period])
     limits.check("occasions", np.ptp(periods.asi8), "Choose a longer period=.")
-    names = tuple(str(each).split("/")[0] for each in pd.period_range(periods.min(), periods.max()))
-    return Factor((periods.asi8 - periods.asi8.min())[time.codes], names)
+    return periods
+
+
+def names(first: pd.Period, last: pd.Period) -> tuple[str, ...]:
+    """The labels of a run of periods."""
+    return tuple(str(each).split("/")[0] for each in pd.period_range(first, last))
+
+
+def as_written(texts: Sequence[str]) -> pd.DatetimeIndex:
+    """Dates such as 2001-05-31, whatever their time zone; NaT for other text."""
+    texts = dates.expanded(texts) or [_TIME_OF_DAY.sub("", text) for text in texts]
+    return pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).tz_localize(None)
 
 
 def _month(given: int | str) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmrjax._errors import InputError
 from cmrjax.data.events import code_of
-from cmrjax.data.reading import captures, grids, mark, named
+from cmrjax.data.reading import captures, fates, grids, mark, named, nests, telemetry
 from cmrjax.data.reading.cells import Cells
 from cmrjax.data.reading.numbers import MISSING, is_error, is_number
 from cmrjax.data.reading.parsed import Options, Parsed
@@ -18,6 +18,9 @@ _HISTORY = re.compile(r"(?i)ch|(capture|encounter)?[ _.]?histor(y|ies)")
 
 def interpret(cells: Cells, options: Options, comments: Mapping[int, str] | None = None, form: str = "") -> Parsed:
     """Read a table in whichever form it has, or in the `form` given."""
+    if cells.names is None and (form in ("nest", "telemetry") or options.start is not None):
+        filled = (cells.grid[:50] != "").sum(1)
+        cells = _below_header(cells.below(int((filled >= max(filled.max() - 1, 3)).argmax())))
     cells = with_header(cells, options.header, form == "mark")
     names = cells.names
     if names is None:
@@ -26,6 +29,11 @@ def interpret(cells: Cells, options: Options, comments: Mapping[int, str] | None
             return mark.interpret(cells, options, comments or {})
         return _unnamed_grid(_rectangular(cells), options)
     cells = _rectangular(cells)
+    unasked = not form and options.occasions is None and options.time is None
+    if form == "nest" or (unasked and nests.fits(cells)):
+        return nests.from_table(cells, options)
+    if form == "telemetry" or options.start is not None or (unasked and telemetry.fits(cells)):
+        return telemetry.interpret(cells, options)
     if any(name.upper().startswith("H:") for name in names):
         return named.headed(cells, options)
     column = [k for k, name in enumerate(names) if _HISTORY.fullmatch(name)][:1]
@@ -53,8 +61,11 @@ def with_header(cells: Cells, header: bool | None, records: bool = False) -> Cel
         return cells.below(int(len(cells.grid) > 1 and not any(map(is_number, cells.grid[0]))))
     width = int(cells.widths.max())
     cells = replace(cells, grid=cells.grid[:, :width])
-    if not (_is_header(cells) if header is None else header):
-        return cells
+    return _below_header(cells) if (_is_header(cells) if header is None else header) else cells
+
+
+def _below_header(cells: Cells) -> Cells:
+    width = cells.grid.shape[1]
     if len(cells.grid) == 1:
         raise InputError(f"{cells.where(0)} is a header with no data below it.")
     names = tuple(cells.grid[0, : cells.widths[0]])
@@ -73,6 +84,8 @@ def _count_titles(cells: Cells) -> int:
         if any(_HISTORY.fullmatch(text) or text.upper().startswith("H:") for text in words) and (
             abs(cells.widths[row] - width) <= 1 and not any(_HISTORY.fullmatch(text) for text in top[row + 1])
         ):
+            return row
+        if len(words) >= max(usual, 3) and any(map(fates.FATE.fullmatch, words)) and not any(map(is_number, words)):
             return row
         prose = any(
             re.search(r"[^\W\d_]{3}", text) and not re.fullmatch(r"[A-Z0-9.]*0[A-Z0-9.]*", text) for text in words

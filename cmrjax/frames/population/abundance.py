@@ -1,7 +1,7 @@
 """Population size and recruitment: their expected values, and exact draws given the histories.
 
-Given the parameters, animals with the same first or last capture are exchangeable, so whole classes of them are moved
-along in time by binomial draws.
+Given the parameters, animals between the same two encounters are exchangeable, so whole classes of them are moved along
+in time by binomial draws.
 """
 
 from typing import NamedTuple
@@ -9,156 +9,223 @@ from typing import NamedTuple
 import numpy as np
 
 from cmrjax._arrays import ratio
-from cmrjax._axes import after_missed, after_seen
+from cmrjax._axes import NODE, after_missed, at_time
 from cmrjax.data.pooling import Pool
 from cmrjax.frames.base import Bound
-from cmrjax.frames.population.term import Entry, unmarked
+from cmrjax.frames.population.term import Entry
 from cmrjax.likelihoods.encounters import never_again
 from cmrjax.likelihoods.matrices import Matrices
 from cmrjax.likelihoods.sampling import choose
 
-_SEEN_ALIVE = 1  # the event; 2 is found dead
-
 
 class Sizes(NamedTuple):
-    """Arrays (occasion, draw, unit)."""
+    """Arrays (state, occasion, draw, group)."""
 
     arrive: np.ndarray  # the chance of entering
     alive: np.ndarray
-    entering: np.ndarray
+    entering: np.ndarray  # by themselves
+    introduced: np.ndarray
 
 
 def entry_chances(problem: Bound, entry: Entry, draws: int) -> np.ndarray:
-    """The chance of entering at each (occasion, draw, unit), which is the same at every quadrature node."""
-    occasions, _, units = entry.arrive.shape
-    return np.broadcast_to(entry.arrive[:, :: len(problem.quadrature)], (occasions, draws, units))
+    """The chance of entering at each (state, occasion, draw, group)."""
+    return problem.quadrature.by_draw(problem.term.by_group(entry.unmarked.arrive * entry.share), draws)
 
 
 def expected(problem: Bound, values: np.ndarray) -> Sizes:
-    """The sizes that the parameters imply, less the animals removed."""
-    pool, draws = problem.pool, values.shape[1]
+    """The sizes that the parameters imply, with the animals introduced and without those removed."""
+    pool, term, draws = problem.pool, problem.term, values.shape[1]
     entry: Entry = problem.matrices(values).arrival
-    entering = entry.arrive * entry.size
-    removed = np.zeros((pool.n_occasions, pool.n_units))
-    np.add.at(removed, (pool.last, pool.unit), pool.weight * (pool.removed & ~_found_dead(pool)))
-    alive = entering.copy()
+    caught = problem.animals(values)
+    counter = _Counter(
+        pool, len(entry.unmarked.p), caught.repeat(len(problem.quadrature), 0) if len(caught) > 1 else caught
+    )
+    size = entry.size if term.member is None else entry.size @ term.member.T
+    entering = entry.unmarked.arrive * entry.share * size
+    introduced, removed = counter.at_first() * _introduced(entry), counter.at_last(pool.removed)
+    alive = entering + introduced
     for t in range(1, pool.n_occasions):
-        alive[t] += (alive[t - 1] - removed[t - 1]) * entry.phi[t - 1]
-
-    def over_nodes(array: np.ndarray) -> np.ndarray:
-        by_node = array.reshape(pool.n_occasions, draws, len(problem.quadrature), -1)
-        return np.einsum("tdnu,n->tdu", by_node, problem.quadrature.weights)
-
-    return Sizes(arrive=entry_chances(problem, entry, draws), alive=over_nodes(alive), entering=over_nodes(entering))
+        left = alive[:, t - 1] - removed[:, t - 1]
+        alive[:, t] += (left[:, None] * entry.unmarked.move[:, :, t - 1]).sum(0)
+    means = [problem.quadrature.by_draw(term.by_group(array), draws) for array in (alive, entering, introduced)]
+    return Sizes(entry_chances(problem, entry, draws), *means)
 
 
 def drawn(problem: Bound, values: np.ndarray, rng: np.random.Generator) -> Sizes:
     """The sizes, drawn given the histories and each draw of the parameters."""
-    pool, quadrature = problem.pool, problem.quadrature
-    columns = -(-pool.n_histories // pool.n_occasions) if quadrature.nodes else 1
+    pool = problem.pool
+    columns = -(-pool.n_histories // pool.n_occasions) if problem.quadrature.nodes else 1
     blocks = [_drawn_block(problem, block, rng) for block in problem.blocks(values, columns)]
-    return Sizes(*(np.concatenate(parts, 1) for parts in zip(*blocks, strict=True)))
+    return Sizes(*(np.concatenate(parts, NODE) for parts in zip(*blocks, strict=True)))
 
 
-def was_present(entry: Entry) -> np.ndarray:
-    """The chance that an unmarked animal alive at an occasion was there at the one before."""
-    return 1 - ratio(entry.arrive, unmarked(entry.arrive, entry.p, entry.phi))
+def _introduced(entry: Entry) -> np.ndarray:
+    return np.zeros(1) if entry.wild is None else 1 - entry.wild
 
 
 def _drawn_block(problem: Bound, values: np.ndarray, rng: np.random.Generator) -> Sizes:
     pool, quadrature, draws = problem.pool, problem.quadrature, values.shape[1]
-    matrices, augment = problem.matrices(values), problem.term.augment.astype(np.int64)
+    matrices, caught = problem.matrices(values), problem.animals(values, rng)
     entry: Entry = matrices.arrival
     if quadrature.nodes:
-        caught = _dealt(pool.weight.astype(np.int64), problem.node_weights(matrices, draws), rng)
-        blank = _dealt(augment, entry.never.reshape(draws, len(quadrature), -1) * quadrature.weights[:, None], rng)
-    else:
-        caught, blank = pool.weight[None], np.broadcast_to(augment, (draws, len(augment)))
+        caught = _among_nodes(caught, problem.node_weights(matrices, draws), rng)
+    animals = _Animals(pool, len(entry.unmarked.p), caught, _all_zero(problem, entry, draws, rng), rng)
+    first_caught = animals.at_first()
+    introduced = (first_caught * _introduced(entry)).astype(np.int64)
+    alive, entering = animals.until_first_caught(entry, first_caught - introduced)
+    alive += introduced + animals.after_first_caught(matrices)
 
-    animals = _Animals(pool, caught, blank, rng)
-    alive, entering = animals.until_first_caught(entry)
-    alive += animals.after_first_caught(matrices)
+    def summed(array: np.ndarray) -> np.ndarray:
+        return problem.term.by_group(array.reshape(*array.shape[:NODE], draws, len(quadrature), -1).sum(NODE))
 
-    def over_nodes(array: np.ndarray) -> np.ndarray:
-        return array.reshape(pool.n_occasions, draws, len(quadrature), -1).sum(2)
-
-    return Sizes(arrive=entry_chances(problem, entry, draws), alive=over_nodes(alive), entering=over_nodes(entering))
+    return Sizes(entry_chances(problem, entry, draws), summed(alive), summed(entering), summed(introduced))
 
 
-def _dealt(animals: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Deal each class of animals out by its chances (draw, node, class), to give (draw and node, class)."""
-    nodes, alone = chances.shape[1], animals == 1
-    chances = chances / np.maximum(chances.sum(1, keepdims=True), 1e-300)
+def _all_zero(problem: Bound, entry: Entry, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Deal each group's all-zero histories out, to give (draw and node, unit)."""
+    term, nodes, units = problem.term, len(problem.quadrature), problem.pool.n_units
+    chances = np.broadcast_to(entry.never * entry.share, (draws * nodes, units)).reshape(draws, nodes, units)
+    chances = chances * problem.quadrature.weights[:, None] + 1e-300 * (1 - _introduced(entry))
     dealt = np.zeros(chances.shape, np.int64)
+    for members, augment in zip(
+        (np.eye(units) if term.member is None else term.member).T > 0, term.augment, strict=True
+    ):
+        own = chances[:, :, members].reshape(draws, -1)
+        dealt[:, :, members] = rng.multinomial(int(augment), ratio(own, own.sum(1, keepdims=True))).reshape(
+            draws, nodes, -1
+        )
+    return dealt.reshape(-1, units)
+
+
+def _among_nodes(animals: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Deal animals (draw or 1, history) out by chances (draw, node, history), to give (draw and node, history)."""
+    animals, nodes = animals.astype(np.int64), chances.shape[1]
+    chances = chances / np.maximum(chances.sum(1, keepdims=True), 1e-300)
+    dealt, alone = np.zeros(chances.shape, np.int64), (animals <= 1).all(0)
     # Most histories are of one animal, for which a uniform number is far cheaper than a multinomial draw.
     node = np.minimum(choose(chances[:, :, alone].swapaxes(0, 1), rng), nodes - 1)
-    dealt[:, :, alone] = node[:, None] == np.arange(nodes)[:, None]
-    dealt[:, :, ~alone] = rng.multinomial(animals[~alone], chances[:, :, ~alone].swapaxes(1, 2)).swapaxes(1, 2)
-    return dealt.reshape(-1, len(animals))
+    dealt[:, :, alone] = (node[:, None] == np.arange(nodes)[:, None]) * animals[:, None, alone]
+    dealt[:, :, ~alone] = rng.multinomial(animals[:, ~alone], chances[:, :, ~alone].swapaxes(1, 2)).swapaxes(1, 2)
+    return dealt.reshape(-1, animals.shape[1])
 
 
-class _Animals:
-    """`caught` (node, history) and `blank` (node, unit) count the animals with each history, and with all zeros.
+class _Counter:
+    """Counts the animals `caught` (node, history), as (state, occasion, node, unit). Code k shows the live state k."""
 
-    The methods return numbers of animals, (occasion, node, unit).
-    """
+    def __init__(self, pool: Pool, states: int, caught: np.ndarray) -> None:
+        self.pool, self.states, self.caught = pool, states, caught
+        self.time = np.arange(pool.n_occasions)
 
-    def __init__(self, pool: Pool, caught: np.ndarray, blank: np.ndarray, rng: np.random.Generator) -> None:
-        self.pool, self.caught, self.blank, self.rng = pool, caught, blank, rng
-        self.time = np.arange(pool.n_occasions)[:, None]
+    def at_first(self) -> np.ndarray:
+        """Those first caught."""
+        return self.tally(self.time == self.pool.first[:, None])
 
-    def until_first_caught(self, entry: Entry) -> tuple[np.ndarray, np.ndarray]:
+    def at_last(self, chosen: np.ndarray) -> np.ndarray:
+        """Those of the `chosen` histories that are last met, alive."""
+        return self.tally((self.time == self.pool.last[:, None]) & chosen[:, None])
+
+    def tally(self, where: np.ndarray, events: np.ndarray | None = None) -> np.ndarray:
+        """The animals met alive `where` (history, occasion) is true."""
+        from scipy.sparse import csr_array
+
+        pool, events = self.pool, self.pool.events if events is None else events
+        history, time = np.nonzero(where & (events > 0) & (events <= self.states))
+        shape = (self.states, pool.n_occasions, pool.n_units)
+        cell = np.ravel_multi_index((events[history, time] - 1, time, pool.unit[history]), shape)
+        counts = csr_array((np.ones(len(cell)), (cell, history)), (np.prod(shape), pool.n_histories)) @ self.caught.T
+        return counts.reshape(*shape, -1).swapaxes(2, 3)
+
+
+class _Animals(_Counter):
+    """Whole animals. `blank` (node, unit) counts those with all zeros."""
+
+    def __init__(
+        self, pool: Pool, states: int, caught: np.ndarray, blank: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        super().__init__(pool, states, caught)
+        self.blank, self.rng = blank, rng
+
+    def tally(self, where: np.ndarray, events: np.ndarray | None = None) -> np.ndarray:
+        return super().tally(where, events).round().astype(np.int64) + np.zeros_like(self.blank)
+
+    def until_first_caught(self, entry: Entry, first_caught: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those alive and not caught before, and those entering. Each is traced back from its last such occasion."""
-        alive = self._tally(self.time == self.pool.first) + self._last_alive_uncaught(entry)
-        entering, present = np.zeros_like(alive), was_present(entry)
-        for t in reversed(range(1, len(alive))):
-            earlier = self._thin(alive[t], present[t])
-            entering[t] = alive[t] - earlier
-            alive[t - 1] += earlier
-        entering[0] = alive[0]
+        alive, came_from = first_caught + self._last_alive_uncaught(entry), entry.unmarked.came_from()
+        entering = alive.copy()
+        for t in reversed(range(1, self.pool.n_occasions)):
+            earlier = self._share_out(alive[:, t], came_from[:, :, t - 1])
+            entering[:, t] = alive[:, t] - earlier.sum(0)
+            alive[:, t - 1] += earlier.sum(1)
+        entering[:, 0] = alive[:, 0]
         return alive, entering
 
     def after_first_caught(self, matrices: Matrices) -> np.ndarray:
         """Marked animals are known to be alive up to their last encounter, and perhaps live beyond."""
-        pool, dead = self.pool, _found_dead(self.pool)
-        alive = self._tally((self.time > pool.first) & (self.time <= pool.last - dead))
-        chi = never_again(matrices, live=1, intervals=pool.n_occasions - 1)[0]
-        chi_next = np.concatenate([after_missed(chi)[1:], np.ones_like(after_missed(chi)[:1])])
-        lives_on = ratio(matrices.move[0, 0] * matrices.miss[0] * chi_next, chi)  # (trap, time, node, unit)
-        released = self._tally((self.time == pool.last) & ~pool.removed & ~dead)
-        missing = np.zeros(self.blank.shape, np.int64)
-        for t in range(pool.n_occasions - 1):
-            if len(lives_on) == 1:  # no trap effect
-                missing = self._thin(released[t] + missing, after_seen(lives_on)[t])
+        pool, live = self.pool, self.states
+        later = self.time > pool.first[:, None]
+        if live == 1:
+            found_dead = pool.events[np.arange(pool.n_histories), pool.last] > live
+            alive = self.tally(later & (self.time <= (pool.last - found_dead)[:, None]), np.ones_like(pool.events))
+        else:
+            alive = self.tally(later) + self._between_captures(matrices)
+        chi = never_again(matrices, live, pool.n_occasions - 1)
+        ahead = [np.ones_like(at_time(after_missed(chi), 0))] * pool.n_occasions
+        ahead[:-1] = np.moveaxis(after_missed(chi), 1, 0)
+        return alive + self._unseen(self.at_last(~pool.removed), matrices, ahead, chi)
+
+    def _between_captures(self, matrices: Matrices) -> np.ndarray:
+        """Those missed between two captures, taken in classes by the occasion and state of the second."""
+        pool, alive = self.pool, np.zeros((1, 1, 1, 1), np.int64)
+        missed_until = np.zeros(pool.events.shape, bool)
+        for end in range(2, pool.n_occasions):
+            missed_until[:, :end] = pool.events[:, :end][:, ::-1].astype(bool).cumsum(1)[:, ::-1] == 1
+            missed_until[:, end - 1] = False
+            for state in range(self.states):
+                released = self.tally(missed_until & (pool.events[:, end] == state + 1)[:, None])
+                if released.any():
+                    alive = alive + self._unseen(released, matrices, *_until_seen(matrices, end, state))
+        return alive
+
+    def _unseen(
+        self, released: np.ndarray, matrices: Matrices, ahead: list[np.ndarray], total: np.ndarray
+    ) -> np.ndarray:
+        """Follow animals from their release while they are missed.
+
+        `ahead[t]` is the chance of the rest of their history after being missed at t, by state, and `total` is that
+        chance from the start of each interval, by state and trap.
+        """
+        alive, live = np.zeros_like(released), self.states
+        passes = (matrices.move * matrices.miss)[:live, :live]
+        for t in range(len(ahead) - 1):
+            onward = ratio(at_time(passes, t) * ahead[t + 1][:, None], at_time(total, t)[:, None]).swapaxes(0, 1)
+            if onward.shape[2] == 1:  # no trap effect
+                moved = self._share_out(released[:, t] + alive[:, t], onward[:, :, 0])
             else:
-                missing = self._thin(released[t], after_seen(lives_on)[t]) + self._thin(
-                    missing, after_missed(lives_on)[t]
-                )
-            alive[t + 1] += missing
+                moved = self._share_out(released[:, t], onward[:, :, 0]) + self._share_out(alive[:, t], onward[:, :, 1])
+            alive[:, t + 1] = moved.sum(1)
         return alive
 
     def _last_alive_uncaught(self, entry: Entry) -> np.ndarray:
         """Each all-zero history is of an animal that was last alive at some occasion, or was never there."""
-        leaves = np.concatenate([1 - entry.phi, np.ones_like(entry.p[:1])])
-        last_at = unmarked(entry.arrive, entry.p, entry.phi) * (1 - entry.p) * leaves
-        never_there = np.maximum(1 - entry.arrive.sum(0), 0)
-        still_possible = np.cumsum(last_at[::-1], 0)[::-1] + never_there
-        leaving, remaining = [], self.blank
-        for t in range(len(last_at)):
-            leaving.append(self._thin(remaining, ratio(last_at[t], still_possible[t])))
-            remaining = remaining - leaving[t]
-        return np.array(leaving)
+        unmarked = entry.unmarked
+        leaves = np.concatenate([1 - unmarked.move.sum(1), np.ones_like(unmarked.p[:, :1])], 1)
+        last_at = ratio(unmarked.present() * (1 - unmarked.p) * leaves, entry.never)
+        return self._share_out(self.blank, last_at.reshape(-1, *last_at.shape[NODE:])).reshape(
+            *last_at.shape[:NODE], *self.blank.shape
+        )
 
-    def _tally(self, where: np.ndarray) -> np.ndarray:
-        """The caught animals for which `where` (occasion, history) is true."""
-        in_unit = self.pool.unit[:, None] == np.arange(self.pool.n_units)
-        members = (where[:, :, None] & in_unit).swapaxes(0, 1).reshape(len(in_unit), -1)
-        counts = (self.caught @ members.astype(float)).reshape(len(self.caught), len(where), -1).swapaxes(0, 1)
-        return counts.round().astype(np.int64) + np.zeros(self.blank.shape, np.int64)
-
-    def _thin(self, animals: np.ndarray, chance: np.ndarray) -> np.ndarray:
-        return self.rng.binomial(animals, np.clip(chance, 0, 1))
+    def _share_out(self, animals: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        """Animals among the alternatives on the first axis of `chances`. Some take none, if those sum to under 1."""
+        taken, left = [], np.ones(())
+        for chance in chances:
+            taken.append(self.rng.binomial(animals, np.clip(ratio(chance, left), 0, 1)))
+            animals, left = animals - taken[-1], left - chance
+        return np.array(taken)
 
 
-def _found_dead(pool: Pool) -> np.ndarray:
-    return np.asarray(pool.events[np.arange(pool.n_histories), pool.last] > _SEEN_ALIVE)
+def _until_seen(matrices: Matrices, end: int, state: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """`ahead` and `total`, for the animals that are next seen at this occasion and in this state."""
+    totals = [at_time(matrices.move[:, state] * matrices.see[state, state], end - 1)]  # (state, trap, node, unit)
+    for t in reversed(range(end - 1)):
+        totals.insert(0, (at_time(matrices.move * matrices.miss, t) * totals[0][:, -1:]).sum(1))
+    return [total[:, -1] for total in totals], np.stack(np.broadcast_arrays(*totals), 2)

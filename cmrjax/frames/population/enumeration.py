@@ -1,8 +1,8 @@
 """The compiled form of the chances of first capture, with NumPyro enumerating inclusion and entry.
 
-Before its first capture an animal shows one of T + 1 patterns: first caught at t, or never. Each pattern's probability
-comes from a one-animal model, and the numbers of animals weight it afterwards. Scaling the sample sites instead would
-put the weights inside the sum.
+Before its first capture an animal shows one of a few patterns: first caught at t in some state, or never. Each
+pattern's probability comes from a one-animal model, and the numbers of animals weight it afterwards. Scaling the sample
+sites instead would put the weights inside the sum.
 """
 
 import sys
@@ -14,46 +14,69 @@ import jax.numpy as jnp
 import numpy as np
 
 from cmrjax._arrays import Array, complement, safe_log, scan
+from cmrjax._axes import TIME
+from cmrjax.frames.unmarked import Unmarked
 
 _NEVER = -350.0  # the log of an impossible pattern: negligible, yet with a finite gradient
 
 
-def patterns(arrive: Array, inclusion: Array, p: Array, phi: Array, one_variable: bool) -> tuple[Array, Array]:
-    """The chance of a first capture at each (occasion, node, unit), and of none, from arrays (time, node, unit).
+def patterns(unmarked: Unmarked, inclusion: Array, one_variable: bool) -> tuple[Array, Array]:
+    """The chance of a first capture in each (state, occasion, node, unit), and of none in each (node, unit).
 
     With `one_variable`, entry and inclusion are one, whose last value is 'never', as in the forms with gamma.
     """
-    occasions, nothing = len(p), jnp.zeros(p.shape[1:])
-    waits = (1 - p) * jnp.concatenate([phi, nothing[None]])  # is missed, and is still there at the next occasion
-    vanishes = 1 - p - waits
+    (states, occasions), batch = unmarked.p.shape[:2], inclusion.shape
+    move = jnp.concatenate([unmarked.move, jnp.zeros((states, states, 1, *batch))], TIME)
+    waits = (1 - unmarked.p)[:, None] * move  # is missed, and is still there at the next occasion
+    vanishes = 1 - unmarked.p - waits.sum(1)
 
     def back_one(later: Array, waits: Array, vanishes: Array) -> tuple[Array, Array]:
-        never = vanishes + waits * later
+        never = vanishes + (waits * later).sum(1)
         return never, never
+
+    _, never_from = scan(back_one, jnp.zeros((states, *batch)), (waits, vanishes), occasions, reverse=True)
+    log_waited = _log_waited(waits) if states > 1 else _log_waited_in_one_state(waits[0, 0])
+    by_entry = log_waited + safe_log(unmarked.p)[:, :, None, None]
+    one_animal, ways = _one_animal(one_variable), states * occasions
+
+    def log_patterns(inclusion: Array, arrive: Array, by_entry: Array, never_from: Array) -> Array:
+        caught = jax.vmap(lambda row: one_animal(arrive, inclusion, row, caught=True))(by_entry.reshape(ways, ways))
+        return jnp.append(caught, one_animal(arrive, inclusion, safe_log(never_from), caught=False))
+
+    flat = [jnp.moveaxis(array.reshape(-1, *batch), 0, -1) for array in (unmarked.arrive, by_entry, never_from)]
+    chances = jnp.moveaxis(jnp.exp(jax.vmap(jax.vmap(log_patterns))(inclusion, *flat)), -1, 0)
+    return chances[:ways].reshape(states, occasions, *batch), chances[ways]
+
+
+def _log_waited(waits: Array) -> Array:
+    """The log chance of being still unmarked at a (state, occasion), given entry at another (state, occasion)."""
+    states, _, occasions, *batch = waits.shape
+    enters = np.eye(states * occasions).reshape(states, occasions, states, occasions).transpose(0, 2, 3, 1)
+
+    def occasion(before: Array, enters: Array, waits: Array) -> tuple[Array, Array]:
+        now = before + enters
+        return (now[:, None] * waits[:, :, None, None]).sum(0), now
+
+    nobody = jnp.zeros((states, states, occasions, *batch))
+    _, waited = scan(occasion, nobody, (jnp.asarray(enters)[..., None, None], waits), occasions)
+    waited = jnp.moveaxis(waited, TIME, 1)
+    return jnp.where(waited > 0, safe_log(waited), _NEVER)
+
+
+def _log_waited_in_one_state(waits: Array) -> Array:
+    """The same as differences of a running sum, which needs far fewer logarithms."""
 
     def add(total: Array, term: Array) -> tuple[Array, Array]:
         return total + term, total
 
-    _, never_from = scan(back_one, nothing, (waits, vanishes), occasions, reverse=True)
-    _, log_waited = scan(add, nothing, (safe_log(waits),), occasions)  # from the first occasion to each
-    one_animal = _one_animal(one_variable)
-
-    def log_patterns(arrive: Array, inclusion: Array, p: Array, log_waited: Array, never_from: Array) -> Array:
-        # The log chance of a first capture at t (first axis), given entry at e (second axis).
-        by_entry = (log_waited + safe_log(p))[:, None] - log_waited
-        by_entry = jnp.where(np.tri(occasions, dtype=bool), by_entry, _NEVER)
-        caught = jax.vmap(lambda row: one_animal(arrive, inclusion[0], row, caught=True))(by_entry)
-        return jnp.append(caught, one_animal(arrive, inclusion[0], safe_log(never_from), caught=False))
-
-    by_node_and_unit = jax.vmap(jax.vmap(log_patterns))
-    time_last = [jnp.moveaxis(array, 0, -1) for array in (arrive, inclusion, p, log_waited, never_from)]
-    chances = jnp.moveaxis(jnp.exp(by_node_and_unit(*time_last)), -1, 0)
-    return chances[:occasions], chances[occasions]
+    _, since_start = scan(add, jnp.zeros(waits.shape[1:]), (safe_log(waits),), len(waits))
+    has_entered = np.tri(len(waits), dtype=bool)[..., None, None]
+    return jnp.where(has_entered, since_start[:, None] - since_start, _NEVER)[None, :, None]
 
 
 @cache
 def _one_animal(one_variable: bool) -> Callable[..., Array]:
-    """log P(pattern), given the entry probabilities and log P(pattern) by entry occasion."""
+    """log P(pattern), given the entry probabilities and log P(pattern) by the state and occasion of entry."""
     import numpyro
     import numpyro.distributions as dist
     from numpyro.contrib.funsor import config_enumerate, enum, log_density

@@ -1,86 +1,111 @@
 """The frame that conditions on nothing: animals enter a population, and some are never caught."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cmrjax._arrays import Array, ratio
+from cmrjax._arrays import Array
 from cmrjax._errors import InputError
-from cmrjax.data.histories import Histories
-from cmrjax.data.marray import MArray
 from cmrjax.data.pooling import Pool
 from cmrjax.design.formulas import Formula, parameter_of
 from cmrjax.design.values import read_values
-from cmrjax.frames.base import Arrived, Bound, Frame, Labelled, Rows
+from cmrjax.frames import sampled
+from cmrjax.frames.base import Arrived, Bound, Labelled
+from cmrjax.frames.groups import Groups, label
 from cmrjax.frames.population import abundance, inputs, labels
-from cmrjax.frames.population.term import CAUGHT, INCLUSION, Entry, Uncaught
-from cmrjax.likelihoods.matrices import Matrices, pick
-from cmrjax.likelihoods.sampling import Animals, choose
+from cmrjax.frames.population.term import INCLUSION, Entry, Uncaught
+from cmrjax.frames.sampled import CAUGHT, Sampled
+from cmrjax.likelihoods.matrices import Matrices
+from cmrjax.likelihoods.sampling import Animals
 
 _FIRST_AUGMENT, _LEAST_AUGMENT = 2, 50  # all-zero histories for each animal caught, and for each group
 _AUGMENT_FACTOR = 4  # by which they grow when a fit shows that more are needed
 
 
 @dataclass(frozen=True)
-class Population(Frame):
-    """An open population whose model has the parameters `phi` and `p`. Its `room` is the augmentation of each group."""
+class Population(Sampled):
+    """An open population whose model has `p` by state and capture. Its `room` is the augmentation of each group."""
 
     entry: str  # the parameter that says when animals enter
     shares: bool  # it holds shares of the superpopulation, beside INCLUSION or CAUGHT
     augmented: bool  # or else N_super is a parameter, as in maximum likelihood
     augment: int | None  # as the user chose it
+    grouped_by: tuple[str, ...]
+    states: tuple[str, ...]  # none, unless there are several
+    introduced: str | None  # the covariate that marks such animals
+    imputed: tuple[str, ...]
 
-    models_arrival = True
-    simulated_by = "superpopulation"
     before_first = "not entered"
     reported = labels.REPORTED
     counts = labels.COUNTS
-    internal = (CAUGHT,)
-
-    def check_data(self, model: str, data: Histories | MArray) -> None:
-        if isinstance(data, MArray):
-            raise InputError(
-                f"{model} cannot use this m-array, which does not say when animals were first caught. "
-                "Give it the histories."
-            )
 
     def check_pool(self, model: str, pool: Pool, formulas: Sequence[Formula]) -> None:
-        inputs.check_pool(model, pool, formulas)
+        super().check_pool(model, pool, formulas)
+        sampled.check_whole(model, pool)
+        remedy = "Give it a model with impute=, or use CJS, or (1 | id)."
+        sampled.check_known("Jolly-Seber", pool, formulas, self.grouped_by, remedy)
+        if shared := set(self.states) & set(self.groups(pool).names):
+            raise InputError(f"{min(shared)} names both a state and a group, so N would be ambiguous. Rename one.")
 
-    def first_room(self, animals: np.ndarray) -> np.ndarray | None:
+    def groups(self, pool: Pool) -> Groups:
+        return Groups.of(pool, self.grouped_by)
+
+    def wild(self, pool: Pool) -> np.ndarray:
+        """(1, unit): where the animals enter by themselves."""
+        return inputs.wild_units(pool, self.introduced)[None]
+
+    def were_caught(self, problem: Bound) -> np.ndarray:
+        return self.wild(problem.pool)[0]
+
+    def typical_uncaught(self, pool: Pool) -> np.ndarray:
+        wild = np.flatnonzero(self.wild(pool)[0, pool.unit])
+        return wild[np.unique(self.groups(pool).of_unit[pool.unit[wild]], return_index=True)[1]]
+
+    def first_room(self, pool: Pool) -> np.ndarray | None:
         if not self.augmented:
             return None
-        if self.augment is None:
-            return np.maximum(_FIRST_AUGMENT * animals, _LEAST_AUGMENT)
-        return np.full(len(animals), float(self.augment))
+        caught = self._caught(pool)
+        room = np.maximum(_FIRST_AUGMENT * caught, _LEAST_AUGMENT) if self.augment is None else float(self.augment)
+        return np.where(caught > 0, room, 0)
 
-    def term(self, animals: np.ndarray, room: np.ndarray | None) -> Uncaught:
-        return Uncaught(caught=animals, augment=room, entry=self.entry, shares=self.shares)
+    def term(self, pool: Pool, room: np.ndarray | None) -> Uncaught:
+        groups = self.groups(pool)
+        return Uncaught(
+            caught=self._caught(pool),
+            augment=room,
+            member=None if np.array_equal(groups.of_unit, np.arange(pool.n_units)) else groups.member,
+            wild=None if self.introduced is None else self.wild(pool)[0] * 1.0,
+            entry=self.entry,
+            shares=self.shares,
+        )
 
     def read_values(self, problem: Bound, given: Any, rng: np.random.Generator | None) -> Array:
         if not hasattr(given, "items"):
             return super().read_values(problem, given, rng)
-        values, results = inputs.as_parameters(problem, given)
+        values, results = inputs.as_parameters(problem, self.groups(problem.pool), given)
         return read_values(problem.design, values, results, rng)
 
     def labelled(self, problem: Bound, values: np.ndarray, rng: np.random.Generator | None = None) -> Labelled:
-        designed = problem.design.labelled(values)
+        designed, labeller = problem.design.labelled(values), self._labeller(problem.pool)
         shown = {name: draws for name, draws in designed.items() if parameter_of(name) != CAUGHT}
         sizes = abundance.expected(problem, values) if rng is None else abundance.drawn(problem, values, rng)
-        derived = labels.of_entry(problem.pool, sizes.arrive, self.augmented)
-        derived |= labels.of_counts(problem.pool, sizes.alive, sizes.entering)
+        derived = labeller.of_entry(sizes.arrive, self.augmented)
+        derived |= labeller.of_counts(sizes.alive, sizes.entering, sizes.introduced)
         return shown | {name: draws for name, draws in derived.items() if name not in shown}
 
+    def on_request(self, problem: Bound, labelled: Mapping[str, np.ndarray]) -> Labelled:
+        return self._labeller(problem.pool).of_stay(labelled)
+
     def cells(self, problem: Bound, quantity: str) -> dict[str, dict[str, str]]:
-        return labels.cells(problem.pool, quantity)
+        return self._labeller(problem.pool).cells(quantity)
 
     def least(self, problem: Bound) -> dict[str, float]:
-        """The superpopulation holds at least the animals caught."""
-        caught = dict(zip(labels.group_names(problem.pool), problem.term.caught, strict=True))
-        caught[labels.ALL] = problem.term.caught.sum()
-        return {labels.label("N_super", group): animals for group, animals in caught.items()}
+        """The superpopulation holds at least the animals in the data."""
+        groups = self.groups(problem.pool)
+        known = problem.term.caught + inputs.introduced_by_group(problem, groups)
+        return {label("N_super", group): float(animals) for group, animals in groups.with_total(known).items()}
 
     def plotted(self, parameters: list[str]) -> list[str]:
         return [name for name in parameters if name != INCLUSION] + ["N"]
@@ -105,66 +130,36 @@ class Population(Frame):
 
     def scope(self, problem: Bound, maximised: bool) -> str:
         # The term for the animals never caught differs with the groups that they are counted in.
-        groups = ", ".join(sorted(problem.pool.units.covariates))
-        if maximised and groups:
-            return f"unconditional (it models first captures within groups of {groups})"
-        return "unconditional (it models first captures)"
+        within = f" within groups of {', '.join(sorted(self.grouped_by))}" if maximised and self.grouped_by else ""
+        unless = "" if self.introduced is None else f", unless {self.introduced}"
+        return f"unconditional (it models first captures{within}{unless})"
 
     def log_chance_in_data(self, problem: Bound, values: np.ndarray) -> np.ndarray:
         """The animals left out are those caught, whatever the augmentation."""
-        parts = []
-        for block in problem.blocks(values, 1):
-            with np.errstate(divide="ignore"):
-                log_caught = np.log(problem.matrices(block).arrival.first_capture.sum(0))
-                parts.append(problem.quadrature.integrate(log_caught, block.shape[1]))
-        return np.concatenate(parts)
+        parts = [problem.quadrature.by_draw(1 - entry.never, draws) for entry, draws in self._entries(problem, values)]
+        with np.errstate(divide="ignore"):
+            return np.where(self.wild(problem.pool), np.log(np.concatenate(parts)), 0)
 
-    def log_exposed(self, problem: Bound, values: np.ndarray) -> np.ndarray:
-        if self.augmented:
-            return super().log_exposed(problem, values)
-        sizes = [
-            problem.matrices(block).arrival.size[:: len(problem.quadrature)] for block in problem.blocks(values, 1)
+    def log_expected_catch(self, problem: Bound, values: np.ndarray) -> np.ndarray:
+        means = [
+            problem.quadrature.by_draw(problem.term.by_group((1 - entry.never) * entry.share) * entry.size, draws)
+            for entry, draws in self._entries(problem, values)
         ]
-        return np.log(np.concatenate(sizes))
+        return np.log(np.concatenate(means).T[problem.term.caught > 0])
 
-    def alive_before_capture(self, problem: Bound, matrices: Matrices) -> np.ndarray:
-        enters = problem.filter.enters
-        present = problem.filter.by_history(abundance.was_present(matrices.arrival))
-        alive = np.zeros(np.broadcast_shapes(present.shape, enters.shape))
-        for t in reversed(range(len(alive) - 1)):
-            alive[t] = (alive[t + 1] + enters[t + 1]) * present[t + 1]
-        return alive
-
-    def predictive_rows(self, problem: Bound, matrices: Matrices, draws: int) -> Rows:
-        """A row for each group: when its animals were first caught."""
-        pool, quadrature = problem.pool, problem.quadrature
-        observed = np.zeros((pool.n_units, pool.n_occasions))
-        np.add.at(observed, (pool.unit, pool.first), pool.weight)
-        by_node = np.broadcast_to(
-            matrices.arrival.first_capture, (pool.n_occasions, draws * len(quadrature), pool.n_units)
-        )
-        chances = np.einsum(
-            "tdnu,n->dut", by_node.reshape(pool.n_occasions, draws, len(quadrature), -1), quadrature.weights
-        )
-        return Rows(observed=observed, shares=ratio(chances, chances.sum(2, keepdims=True)))
+    def states_before_capture(self, problem: Bound, matrices: Matrices) -> np.ndarray:
+        wild = self.wild(problem.pool)[0, problem.pool.unit]
+        return matrices.arrival.unmarked.before_capture(problem.filter) * wild
 
     def arrive(self, matrices: Matrices, animals: Animals, rng: np.random.Generator) -> Arrived:
-        """Let a whole superpopulation enter, and follow each animal until it is first caught."""
+        """Let a whole superpopulation enter. An introduced animal is released when the design says."""
         entry: Entry = matrices.arrival
-        occasions, count = len(entry.p), len(animals.unit)
-
-        def happens(chances: np.ndarray, t: int) -> np.ndarray:
-            return np.asarray(rng.random(count) < pick(chances, t, animals.node, animals.unit))
-
-        weights = pick(entry.arrive, np.arange(occasions)[:, None], animals.node, animals.unit)
-        enters = np.minimum(choose(weights / weights.sum(0), rng), occasions - 1)
-        alive, first = np.zeros((count, occasions), bool), np.full(count, occasions)
-        for t in range(occasions):
-            alive[:, t] = enters == t
-            if t > 0:
-                alive[:, t] |= alive[:, t - 1] & (first == occasions) & happens(entry.phi, t - 1)
-            first[alive[:, t] & happens(entry.p, t)] = t
-        return Arrived(first=first, alive=alive)
+        first, states = entry.unmarked.follow(animals, rng)
+        if entry.wild is not None and states is not None:
+            released = np.flatnonzero(entry.wild[animals.unit] == 0)
+            first[released], states[released] = animals.first[released], -1
+            states[released, first[released]] = rng.integers(len(entry.unmarked.p), size=len(released))
+        return Arrived(first=first, states=states)
 
     def values_to_simulate(self, problem: Bound, given: Mapping[str, Any]) -> dict[str, Any]:
         """Every simulated animal is real, so any inclusion will do."""
@@ -173,19 +168,30 @@ class Population(Frame):
         values = {name: value for name, value in given.items() if parameter_of(name) != INCLUSION}
         return values | {name: 0.5 for name in problem.design.labels if parameter_of(name) == INCLUSION}
 
-    def truth(self, problem: Bound, values: np.ndarray, unit: np.ndarray, alive: np.ndarray | None) -> Labelled:
+    def truth(self, problem: Bound, values: np.ndarray, unit: np.ndarray, states: np.ndarray | None) -> Labelled:
         """Inclusion and gamma have no true value, since they depend on the augmentation."""
-        assert alive is not None
-        pool, designed = problem.pool, problem.design.labelled(values)
+        assert states is not None
+        pool, designed, labeller = problem.pool, problem.design.labelled(values), self._labeller(problem.pool)
         found = {name: value for name, value in designed.items() if parameter_of(name) not in (INCLUSION, "gamma")}
-        arrive = abundance.entry_chances(problem, problem.matrices(values).arrival, draws=1)
-        in_unit = (unit[:, None] == np.arange(pool.n_units)) * 1.0
-        entering = alive & (alive.cumsum(1) == 1)
-        found |= labels.of_entry(pool, arrive, augmented=False)
-        return found | labels.of_counts(pool, (alive.T @ in_unit)[:, None], (entering.T @ in_unit)[:, None])
+        found |= labeller.of_entry(abundance.entry_chances(problem, problem.matrices(values).arrival, 1), False)
+        alive = np.arange(max(len(self.states), 1))[:, None, None] == states.T  # (state, occasion, animal)
+        new, wild = alive & (alive.any(0).cumsum(0) == 1), self.wild(pool)[0, unit]
+        counts = [(chosen @ labeller.groups.member[unit])[:, :, None] for chosen in (alive, new & wild, new & ~wild)]
+        return found | labeller.of_counts(*counts)
+
+    def _caught(self, pool: Pool) -> np.ndarray:
+        """By group, without the animals introduced."""
+        return np.bincount(self.groups(pool).of_unit[pool.unit], pool.weight * self.wild(pool)[0, pool.unit]).round()
+
+    def _labeller(self, pool: Pool) -> labels.Labeller:
+        return labels.Labeller(groups=self.groups(pool), occasions=pool.sets[0]._occasions, states=self.states)
+
+    def _entries(self, problem: Bound, values: np.ndarray) -> Iterator[tuple[Entry, int]]:
+        """Blocks of draws, each with its size."""
+        return ((problem.matrices(block).arrival, block.shape[1]) for block in problem.blocks(values, 1))
 
     def _crowded(self, problem: Bound, labelled: Labelled) -> np.ndarray:
         """For each group, whether N_super comes near the number of histories, so that `augment` holds it down."""
-        names = [labels.label("N_super", group) for group in labels.group_names(problem.pool)]
-        unseen = np.stack([np.ravel(labelled[name]) for name in names], 1) - problem.term.caught
-        return np.asarray((unseen >= 0.9 * problem.term.augment).mean(0) > 0.001)
+        names, least = [label("N_super", group) for group in self.groups(problem.pool).names], self.least(problem)
+        unseen = np.stack([np.ravel(labelled[name]) - least[name] for name in names], 1)
+        return np.asarray((unseen >= 0.9 * problem.term.augment).mean(0) > 0.001) & (problem.term.caught > 0)

@@ -1,0 +1,28 @@
+"""What the parameters are called in words."""
+
+OF_PARAMETERS = {
+    "phi": "Apparent survival",
+    "s": "Survival",
+    "p": "Detection",
+    "r": "Recovery",
+    "psi": "Movement",
+    "pi": "Shares",
+    "fidelity": "Fidelity",
+    "away": "Temporary emigration",
+    "resight": "Resighting",
+    "resight_dead": "Resighting before death",
+    "share": "Share of deaths",
+    "mortality": "Mortality",
+    "cumulative": "Cumulative survival",
+    "success": "Success",
+    "seniority": "Seniority",
+    "lambda": "Growth",
+    "N": "Population size",
+    "B": "Entrants",
+    "N_super": "Superpopulation",
+    "stay": "Mean stay",
+    "b": "Entry",
+    "gamma": "Entry",
+    "entry": "Entry",
+    "inclusion": "Inclusion",
+}
