@@ -10,6 +10,7 @@ import sys
 import warnings
 
 import numpy as np
+from calibration_families import SIZES_AND_FATES, simulate
 from calibration_terms import TERMS
 from scipy import special, stats
 
@@ -72,11 +73,11 @@ def ranks(family, replicates, seed=0, spoil=None):
     while len(found) < replicates:
         model, values, design = family(rng)
         try:
-            data = cmr.simulate(model, values, seed=int(rng.integers(2**32)), **design)
+            data, values = simulate(model, values, design, rng)
         except cmr.InputError:  # nobody was caught; a choice that looks only at the data leaves the ranks uniform
             continue
         if isinstance(model, cmr.JollySeber):
-            model = cmr.JollySeber(augment=150 - len(data))
+            model = model._with(augment=150 - len(data))
         with warnings.catch_warnings(action="ignore", category=cmr.ConvergenceWarning):
             fit = cmr.fit(
                 model, spoil(data) if spoil else data, chains=2, draws=5 * KEPT, seed=len(found), progress=False
@@ -129,7 +130,7 @@ def kite_tail(fits):
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 1000
     chosen = sys.argv[2:]
-    for name, family in (FAMILIES | {each.__name__: each for each in TERMS}).items():
+    for name, family in (FAMILIES | {each.__name__: each for each in (*SIZES_AND_FATES, *TERMS)}).items():
         if name in chosen or not chosen:
             print(f"{name:28} p = {p_value(ranks(family, count)):.3g}", flush=True)
     if not chosen:

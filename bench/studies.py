@@ -3,8 +3,6 @@
 The swans are real. The others are simulated, to the designs of typical field programmes.
 """
 
-from pathlib import Path
-
 import numpy as np
 
 import cmrjax as cmr
@@ -21,7 +19,7 @@ def _movement(sites, staying):
 
 def swans():
     """6,950 whooper swans over 31 years, by age and site, with a trap response."""
-    data = cmr.read(Path(__file__).with_name("whooper_swans.csv"), initial_age="age0")
+    data = cmr.whooper_swans()
     model = cmr.Multistate(
         phi="~ state:bins(Age, 0, 1, 2)", p="~ state:bins(Age, 1, 2):trap", psi="~ state:to:bins(Age, 0, 1, 2)"
     )

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cmrjax.data.kites import red_kites
     from cmrjax.data.marray import MArray
     from cmrjax.data.read import read
+    from cmrjax.data.swans import whooper_swans
     from cmrjax.fitting import fit, likelihood, log_likelihood, mle
     from cmrjax.joint.observing import observe
     from cmrjax.loading import load
@@ -39,10 +40,11 @@ if TYPE_CHECKING:
     from cmrjax.models.temporary_emigration import TemporaryEmigration
     from cmrjax.models.trap_response import TrapResponse
     from cmrjax.models.unknown_state import UnknownState
-    from cmrjax.results.comparison import compare
+    from cmrjax.results.comparison import average, compare
     from cmrjax.results.fit import Fit
     from cmrjax.results.joint import JointFit
     from cmrjax.results.mle import MLE
+    from cmrjax.sets import candidates
     from cmrjax.studies.simulation import simulate
     from cmrjax.studies.study import Study
     from cmrjax.studies.sweeps import sweep
@@ -58,7 +60,9 @@ _HOMES = {
     "results.joint": ["JointFit"],
     "loading": ["load"],
     "models.multievent": ["Parameter"],
-    "results.comparison": ["compare"],
+    "results.comparison": ["average", "compare"],
+    "sets": ["candidates"],
+    "data.swans": ["whooper_swans"],
     "results.fit": ["Fit"],
     "checks.goodness": ["goodness_of_fit"],
     "results.mle": ["MLE"],
@@ -72,7 +76,7 @@ __all__ = [
     "LiveDead", "MArray", "Memory", "Mixture", "Multievent", "Multistate", "Parameter", "Recovery", "Recruitment",
     "Study", "TemporaryEmigration", "TrapResponse", "UnknownState", "compare", "fit", "goodness_of_fit",
     "likelihood", "load", "log_likelihood", "mle", "read", "red_kites", "simulate", "sweep", "JointFit", "observe",
-    "Closed", "RobustDesign", "Pradel", "KnownFate", "NestSurvival", "Barker",
+    "Closed", "RobustDesign", "Pradel", "KnownFate", "NestSurvival", "Barker", "average", "candidates", "whooper_swans",
 ]  # fmt: skip
 
 

@@ -6,7 +6,8 @@ waits for a compiler.
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar, dataclass_transform
 
@@ -30,6 +31,20 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass whose arrays reach compiled code as arguments."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+@contextmanager
+def broadcasting() -> Iterator[None]:
+    """JAX's usual rules for mixing shapes and types, which the library relies on whatever the user has set."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """The settings under which the library's own JAX code runs. They hold for this thread alone."""
+    with jax.enable_x64(True), broadcasting():
+        yield
 
 
 def xp(*arrays: Any) -> Any:

@@ -33,6 +33,8 @@ def one_blas_thread() -> Iterator[None]:
 
 @cache
 def _controller() -> Any:
+    """It knows only the libraries that are loaded by now, and SciPy brings a BLAS of its own."""
+    import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

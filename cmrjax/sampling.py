@@ -1,7 +1,9 @@
 """Sampling problems until the answer stands: again by a finer route, or with more room for the frame, if need be."""
 
+import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +70,7 @@ class Refining:
         if room is None or self._enlargements == _MOST_ENLARGEMENTS:
             return False
         larger = Problem(problem.model, problem.sets, room)
-        self.route, self._inspector = Route(larger, self.route.resolution), Inspector(larger)
+        self.route, self._inspector = replace(self.route, exact=larger), Inspector(larger)
         self._enlargements += 1
         return True
 
@@ -123,6 +125,17 @@ def runner(place: devices.Place, workload: int, chains: int, bar: Progress) -> R
         if place.vectorize:
             return drivers.in_lanes_aside(jobs, place, place.lanes(workload, chains), bar)
         return [drivers.in_threads(jobs[0], place, chains, bar)]
+
+    return run
+
+
+def runner_among_others(place: devices.Place, lanes: int, stop: threading.Event) -> Runner:
+    """What carries out fits on the calling thread, while other cores have fits of their own."""
+
+    def run(jobs: Sequence[drivers.Job]) -> list[Draws | Exception]:
+        if place.vectorize:
+            return drivers.in_lanes(jobs, place, lanes, stop)
+        return [drivers.in_turn(job, place, stop) for job in jobs]
 
     return run
 

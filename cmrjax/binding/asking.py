@@ -48,6 +48,9 @@ class Asked:
         self.in_row = simplex_variables(self.grid) if self.grid.spec.simplex else []
         self.parts += map(Expression, self.in_row)
         self.variables = {name: self.grid.variables[name] for part in self.parts for name in part.variables}
+        # These numbers name levels, so they have no mean.
+        as_levels = [part for part in self.parts if part.function in ("factor", "C")] + self.levels.known_groupings
+        self.coded = {name for part in as_levels if part.function != "bins" for name in part.variables}
         # An animal's own random effect is not on the grid.
         self.on_grid = [name for name in self.grid.spec.formula.variables if name != "id" or self.grid.spec.given]
 
@@ -120,6 +123,7 @@ def new_values(together: Sequence[Asked], at: Any) -> dict[str, np.ndarray]:
         new = {name: values.ravel() for name, values in zip(new, crossed, strict=True)}
     for name, asked in owners.items():
         observed = asked.variables[name]
-        if name not in new and name in asked.problem.pool.units.covariates and not isinstance(observed, Factor):
-            new[name] = np.array([moments(observed, asked.grid).mean])
+        is_number = not isinstance(observed, Factor) and not any(name in each.coded for each in together)
+        if is_number and name not in new and name in asked.problem.pool.units.covariates:
+            new[name] = np.array([moments(raw(observed), asked.grid).mean])
     return dict(zip(new, np.broadcast_arrays(*new.values()), strict=True))

@@ -80,7 +80,7 @@ class Problem:
         if not template:
             matrices = self.matrices(self.design.values(self.design.generic()))
             self._check_possible(matrices)
-            self.target = self._plain_form(matrices)
+            self.target = self.plain_form(self.assembly, matrices)
             if self.imputation is not None and len(self.candidates):
                 self.target = replace(self.target, candidates=Filter.of(self.pool, rows=self.imputation.padded_rows))
 
@@ -267,7 +267,7 @@ class Problem:
         hint = "Recovery takes a mark and at most one recovery" if self.process.marking.any_code else "Check its codes"
         raise InputError(f"{message} {hint}, or change the model.")
 
-    def _plain_form(self, matrices: Matrices) -> Target:
+    def plain_form(self, assembly: Assembly, matrices: Matrices) -> Target:
         """An m-array wherever it is sufficient and not far larger, and otherwise the filter."""
         pool, reveal = self.complete, self.structure.reveal
         if reveal is None and any(isinstance(data, MArray) for data in self.sets):
@@ -276,9 +276,9 @@ class Problem:
         padded = bucket(max(pool.n_histories, 16)) if pool.n_histories > pool.n_units else pool.n_histories
         animals = np.pad(pool.weight, (0, padded - pool.n_histories))
         if reveal is not None and (marray := self._marray(matrices, reveal, padded)) is not None:
-            return Target(assembly=self.assembly, form=marray, animals=animals if self.quadrature.nodes else None)
+            return Target(assembly=assembly, form=marray, animals=animals if self.quadrature.nodes else None)
         histories = Filter.of(pool, rows=np.resize(np.arange(pool.n_histories), padded))
-        return Target(assembly=self.assembly, form=histories, animals=animals)
+        return Target(assembly=assembly, form=histories, animals=animals)
 
     def _marray(self, matrices: Matrices, reveal: Reveal, histories: int) -> Margins | Lags | None:
         by_history, intervals = bool(self.quadrature.nodes), self.pool.n_occasions - 1

@@ -35,6 +35,7 @@ class Query:
         self._new = {name: values for name, values in chosen.new.items() if name in asked.variables}
         variables = asked.variables | {name: full.variables[name] for name in asked.on_grid}
         self.grid = self._grid(self._on_rows(variables), chosen.free)
+        self._check_levels()
         self.width = 1 if self.grid.default is None else self.grid.default.shape[self.sum_axis or 0]
         # An occasion at which nothing can enter has no share to show.
         self.kept = self._lines(np.isnan(self.grid.known) | (self.grid.spec.simplex != "time")).astype(bool)
@@ -99,6 +100,14 @@ class Query:
             default=None if full.default is None else self._take(full.default),
             place=lambda _: "at those values",
         )
+
+    def _check_levels(self) -> None:
+        """A number in factor() must be one of those in the data."""
+        for part in self.asked.parts:
+            if part.function in ("factor", "C") and (given := set(part.variables) & set(self._new)):
+                found = self.layout.evaluator.factor(part, self.grid)
+                if (strange := found.codes.ravel() < 0).any():
+                    raise unknown("level", self._new[min(given)][strange.argmax()], found.levels, f" of {part.text}")
 
     def _take(self, array: np.ndarray) -> np.ndarray:
         """An array of the full grid at the rows' places, which it lays along the unit axis."""

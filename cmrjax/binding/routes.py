@@ -1,6 +1,6 @@
 """Choosing how to evaluate a problem, and holding a route that approximates to the exact likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -43,6 +43,7 @@ class Route:
 
     exact: Problem
     resolution: Resolution = Resolution()
+    shared: bool = True  # its compiled code may serve other data, which a small problem's plain form makes likelier
 
     @cached_property
     def problem(self) -> Problem:
@@ -54,7 +55,7 @@ class Route:
     @cached_property
     def interpolated(self) -> tuple[list[str], int]:
         """The covariates that are interpolated, and the points to each."""
-        names = [] if _is_small(self.problem) else covariates.smooth_covariates(self.exact)
+        names = [] if self._stays_plain else covariates.smooth_covariates(self.exact)
         counts = _POINTS.get(len(names), ())[self.resolution.points :]
         return (names, counts[0]) if counts and covariates.pays(self.exact, names, counts[0]) else ([], 0)
 
@@ -71,10 +72,14 @@ class Route:
     @cached_property
     def density(self) -> Pooled | Target:
         """The log posterior in whichever form is faster."""
-        if _is_small(self.problem) or self.pooling is None:
+        if self._stays_plain or self.pooling is None:
             return self.problem.target
         pooled_is_faster = _pooled_cost(self.pooling) < _plain_cost(self.problem)
         return self.pooling.density if pooled_is_faster else self.problem.target
+
+    @property
+    def _stays_plain(self) -> bool:
+        return self.shared and _plain_cost(self.problem) < _SMALL
 
     @property
     def approximates(self) -> bool:
@@ -118,7 +123,7 @@ class Route:
             steps.append(Resolution(points=points + 1, nodes=nodes))
         if self.problem is not self.exact:
             steps.append(Resolution(points=points, nodes=nodes + 1))
-        return [Route(self.exact, resolution) for resolution in steps or [EXACT]]
+        return [replace(self, resolution=resolution) for resolution in steps or [EXACT]]
 
 
 def first_route(problem: Problem) -> Route:
@@ -197,10 +202,6 @@ def telling_draws(problem: Problem, values: np.ndarray, few: bool = False) -> np
 def _one_by_one(density: Pooled | Target, problem: Problem, values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.array([density.log_likelihood(problem.design.split(draw[:, None])) for draw in values.T])
-
-
-def _is_small(problem: Problem) -> bool:
-    return _plain_cost(problem) < _SMALL
 
 
 # Rough nanoseconds for a gradient on one core. Both depend on shapes alone, and only their order matters.

@@ -1,49 +1,52 @@
 """Leaving one animal out, by Pareto-smoothed importance sampling."""
 
-import importlib
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from cmrjax._arrays import log_mean
 from cmrjax._errors import InputError
 from cmrjax._progress import Progress
 from cmrjax.binding.routes import Route, exact_by_history
-from cmrjax.checks import imputed
+from cmrjax.checks import imputed, psis
+from cmrjax.checks.psis import Scores
+from cmrjax.data import limits
 from cmrjax.engine import diagnostics
 from cmrjax.summaries.posterior import Posterior
 
 _BLOCK = 16_000_000  # log-likelihoods held at once
-_SMOOTHED = 500_000  # and smoothed at once
+_SMOOTHED = 100_000  # and smoothed at once
 
 
-class Scores(NamedTuple):
-    """For one animal with each distinct history."""
-
-    left_out: np.ndarray  # its log predictive density
-    left_in: np.ndarray
-    pareto_k: np.ndarray
-
-
-def leave_one_out(posterior: Posterior, progress: bool | None = False) -> Scores:
+def leave_one_out(posterior: Posterior, bar: Progress) -> Scores:
     """An animal's probability is taken given that it is in the data."""
     problem, values = posterior.problem, posterior.values
-    pool, draws = problem.pool, values.shape[1]
-    if draws < 50:
+    if (draws := values.shape[1]) < 50:
         raise InputError(f"PSIS-LOO needs at least 50 draws, but a fit has {draws}. Raise draws=.")
     ess = diagnostics.convergence(values.reshape(-1, *posterior.shape), tails=False)["ess_bulk"]
     parts, scored = [], []
-    with Progress(progress, "leaving animals out", len(np.unique(pool.inverse[pool.inverse >= 0]))) as bar:
-        route = exact_by_history(problem, values)
-        for histories, table in by_history(route, values):
-            scored.append(histories)
-            for logs in np.array_split(table.T, -(-table.size // _SMOOTHED)):
-                parts.append(_smoothed(np.ascontiguousarray(logs), efficiency=np.nanmean(ess) / draws))
-                bar.advance(len(logs))
+    for histories, table in by_history(exact_by_history(problem, values), values):
+        scored.append(histories)
+        for logs in np.array_split(table.T, -(-table.size // _SMOOTHED)):
+            parts.append(psis.scores(np.ascontiguousarray(logs), efficiency=np.nanmean(ess) / draws))
+            bar.advance(len(logs))
     # A candidate for missing covariates takes the score of the first of its kind.
-    position = np.searchsorted(np.concatenate(scored), np.arange(pool.n_histories), "right") - 1
+    position = np.searchsorted(np.concatenate(scored), np.arange(problem.pool.n_histories), "right") - 1
     return Scores(*(np.concatenate(scores)[position] for scores in zip(*parts, strict=True)))
+
+
+def by_animal(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihoods (draw, animal), and each animal's row in the data."""
+    pool, values = posterior.problem.pool, posterior.values
+    freq = abs(np.concatenate([data.freq for data in pool.sets]))
+    if (fractional := freq != freq.round()).any():
+        raise InputError(f"ArviZ takes whole animals, but {pool.name(int(fractional.argmax()))} has a fraction.")
+    limits.check("numbers drawn", freq.sum() * values.shape[1], "Use cmr.compare, which needs no such table.")
+    rows = np.repeat(np.arange(len(freq)), freq.astype(int))
+    table, history = np.empty((values.shape[1], len(rows))), pool.inverse[rows]
+    for histories, logs in by_history(exact_by_history(posterior.problem, values), values):
+        among = np.isin(history, histories)
+        table[:, among] = logs[:, np.searchsorted(histories, history[among])]
+    return table, rows
 
 
 def by_history(route: Route, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -59,19 +62,3 @@ def by_history(route: Route, values: np.ndarray) -> Iterator[tuple[np.ndarray, n
             in_data = problem.imputation.weigh(values, in_data[:, problem.pool.unit[problem.candidates]]).log_likelihood
             table -= in_data[:, leaders - complete]
         yield leaders, table
-
-
-def _smoothed(logs: np.ndarray, efficiency: float) -> Scores:
-    """From log-likelihoods (history, draw)."""
-    importlib.import_module("numpyro")  # before ArviZ 1 loads it lazily, which breaks users' own NumPyro models
-    from arviz_stats.base import array_stats
-
-    draws, varies = logs.shape[1], np.ptp(logs, axis=1) > 1e-12
-    log_weights, pareto_k = np.full(logs.shape, -np.log(draws)), np.zeros(len(logs))
-    if varies.any():
-        log_weights[varies], pareto_k[varies] = array_stats.psislw(logs[varies], r_eff=efficiency, axis=-1)
-    return Scores(
-        left_out=log_mean(logs + log_weights, 1.0, 1),
-        left_in=log_mean(logs, 1 / draws, 1),
-        pareto_k=np.nan_to_num(pareto_k, posinf=0),
-    )

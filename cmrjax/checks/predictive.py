@@ -37,8 +37,9 @@ class Distances:
         verdict = (
             "The data stray further from the model than it predicts." if self.p_value < 0.05 else "No sign of misfit."
         )
+        p = f"= {self.p_value:.3f}" if self.p_value >= 0.001 else f"< {max(1 / len(self.observed), 0.001):.3f}"
         return (
-            f"Predictive check: p = {self.p_value:.3f} (Freeman-Tukey distance {self.observed.mean():.1f} observed, "
+            f"Predictive check: p {p} (Freeman-Tukey distance {self.observed.mean():.1f} observed, "
             f"{self.replicated.mean():.1f} replicated). {verdict}"
         )
 

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import ConvergenceWarning, InputError, listing, warn
+from cmrjax._progress import Progress
 from cmrjax.binding.problem import Problem
 from cmrjax.checks.loo import leave_one_out
+from cmrjax.checks.psis import Scores
 from cmrjax.data.events import spelled
 from cmrjax.data.pooling import Pool
 from cmrjax.summaries.findings import Findings
@@ -36,37 +38,88 @@ class _Animals(NamedTuple):
         return self.history[np.minimum(np.searchsorted(self.ends, counts), len(self.ends) - 1)]
 
 
-def by_aicc(maxima: Mapping[str, Maximum]) -> pd.DataFrame:
-    """The best first."""
+def by_aicc(maxima: Mapping[str, Maximum], c_hat: float | None) -> pd.DataFrame:
+    """The best first: by QAICc, if there is a `c_hat`."""
     _comparable(maxima, maximised=True)
-    rows = {name: (found.aicc, found.redundancy.rank, found.optimum.value) for name, found in maxima.items()}
-    table = pd.DataFrame.from_dict(rows, "index", columns=["aicc", "n_parameters", "loglik"]).sort_values("aicc")
-    table.insert(1, "delta_aicc", table.aicc - table.aicc.min())
-    table.insert(2, "weight", np.exp(-table.delta_aicc / 2) / np.exp(-table.delta_aicc / 2).sum())
-    return table.rename_axis("model")
+    table = pd.DataFrame({"aicc": {name: found.aicc() for name, found in maxima.items()}})
+    if c_hat is not None:
+        table["qaicc"] = [found.aicc(c_hat) for found in maxima.values()]
+    criterion = table.columns[-1]
+    table[f"delta_{criterion}"] = gap = table[criterion] - table[criterion].min()
+    table["weight"] = np.exp(-gap / 2) / np.exp(-gap / 2).sum()
+    table["n_parameters"] = [found.redundancy.rank for found in maxima.values()]
+    table["loglik"] = [found.optimum.value for found in maxima.values()]
+    return table.sort_values(criterion, kind="stable").rename_axis("model")
 
 
-def by_loo(posteriors: Mapping[str, Posterior], progress: bool | None) -> pd.DataFrame:
-    """The best first."""
-    animals = _comparable(posteriors, maximised=False)
-    # Cut the animals into runs that every model treats alike, so that differences are animal by animal.
-    ends = np.unique(np.concatenate([ordered.ends for ordered in animals.values()]))
-    weight, rows, scores = np.diff(ends, prepend=0), {}, {}
+class LeftOut(NamedTuple):
+    """Scores (model, run). Every model treats the animals of a run alike, so differences are animal by animal."""
 
-    def total_and_error(values: np.ndarray) -> tuple[float, float]:
-        return weight @ values, np.sqrt(weight @ (values - np.average(values, weights=weight)) ** 2)
+    names: list[str]
+    animals: np.ndarray  # in each run
+    scores: Scores
 
-    for name, posterior in posteriors.items():
-        history = animals[name].history_at(ends)
-        left_out, left_in, pareto_k = (values[history] for values in leave_one_out(posterior, progress))
-        scores[name] = left_out
-        rows[name] = (*total_and_error(left_out), weight @ (left_in - left_out), pareto_k.max())
-        _warn_if_unreliable(name, pareto_k, weight, draws=int(np.prod(posterior.shape)))
-    table = pd.DataFrame.from_dict(rows, "index", columns=["elpd", "se", "p_loo", "pareto_k"])
-    table = table.sort_values("elpd", ascending=False)
-    gaps = [total_and_error(scores[table.index[0]] - scores[name]) for name in table.index]
-    table[["elpd_diff", "dse"]] = gaps
-    return table[["elpd", "se", "p_loo", "elpd_diff", "dse", "pareto_k"]].rename_axis("model")
+    @classmethod
+    def of(cls, posteriors: Mapping[str, Posterior], progress: bool | None) -> "LeftOut":
+        """It warns of scores that are unreliable."""
+        ordered = _comparable(posteriors, maximised=False)
+        ends = np.unique(np.concatenate([own.ends for own in ordered.values()]))
+        animals, rows = np.diff(ends, prepend=0), []
+        with Progress(
+            progress, "leaving animals out", sum(len(np.unique(own.history)) for own in ordered.values())
+        ) as bar:
+            for name, posterior in posteriors.items():
+                rows.append(
+                    Scores(*(values[ordered[name].history_at(ends)] for values in leave_one_out(posterior, bar)))
+                )
+                _warn_if_unreliable(name, rows[-1].pareto_k, animals, draws=int(np.prod(posterior.shape)))
+        return cls(names=list(posteriors), animals=animals, scores=Scores(*map(np.array, zip(*rows, strict=True))))
+
+    def table(self) -> pd.DataFrame:
+        """The best first."""
+        left_out, left_in, pareto_k = self.scores
+        elpd, se = self._total_and_error(left_out)
+        gap, gap_se = self._total_and_error(left_out[elpd.argmax()] - left_out)
+        columns = {
+            "elpd": elpd,
+            "se": se,
+            "p_loo": (left_in - left_out) @ self.animals,
+            "elpd_diff": gap,
+            "dse": gap_se,
+        }
+        table = pd.DataFrame(columns | {"pareto_k": pareto_k.max(1)}, pd.Index(self.names, name="model"))
+        return table.sort_values("elpd", ascending=False, kind="stable")
+
+    def stacking(self) -> pd.Series:
+        """The weights with which the models' mixture predicts the animals left out best (Yao and others 2018)."""
+        from scipy.optimize import minimize
+
+        chances, count = np.exp(self.scores.left_out - self.scores.left_out.max(0)), len(self.names)
+
+        def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+            mixed = np.maximum(weights @ chances, 1e-300)
+            return -np.log(mixed / weights.sum()) @ self.animals, self.animals.sum() / weights.sum() - chances @ (
+                self.animals / mixed
+            )
+
+        total = {"type": "eq", "fun": lambda weights: weights.sum() - 1}
+        found = minimize(
+            loss,
+            np.full(count, 1 / count),
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, 1)] * count,
+            constraints=total,
+            options={"ftol": 1e-10, "maxiter": 1000},
+        )
+        weights = np.maximum(found.x, 0)
+        return pd.Series(weights / weights.sum(), pd.Index(self.names, name="model"), name="weight").sort_values(
+            ascending=False
+        )
+
+    def _total_and_error(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        total = values @ self.animals
+        return total, np.sqrt((values - total[:, None] / self.animals.sum()) ** 2 @ self.animals)
 
 
 def _comparable(results: Mapping[str, Findings], maximised: bool) -> dict[str, _Animals]:

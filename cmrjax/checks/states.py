@@ -79,7 +79,8 @@ def _columns(problem: Problem, chances: np.ndarray) -> dict[str, np.ndarray]:
     """Each column of the table, as (occasion, history)."""
     pool, process, time = problem.pool, problem.process, np.arange(problem.pool.n_occasions)[:, None]
     *living, dead = chances
-    removed = pool.removed & (time > pool.last)
+    left, leavers = problem.frame.leavers(pool)
+    removed = leavers & (time > pool.last)
     columns = {problem.frame.before_first: np.where(time < pool.first, 1 - chances.sum(0), 0)}
     named = list(zip(process.states, living, strict=True))
     if process.dead is not None:
@@ -87,7 +88,7 @@ def _columns(problem: Problem, chances: np.ndarray) -> dict[str, np.ndarray]:
     for name, own in named:  # states that share a name are one to the user
         columns[name] = columns.get(name, 0) + own
     if removed.any():
-        columns[problem.frame.after_removal] = removed.astype(float)
+        columns[left] = removed.astype(float)
     return columns
 
 

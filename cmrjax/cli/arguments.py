@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import cmrjax as cmr
 from cmrjax import models
 from cmrjax._errors import InputError, unknown
 
@@ -67,6 +68,15 @@ def pairs(option: str, given: Sequence[str] | None, sign: str = "=") -> dict[str
     return found
 
 
+def formulas(given: Sequence[str] | None) -> dict[str, Any]:
+    """Each parameter's formula, or a list of them where it has several."""
+    found: dict[str, list[str]] = {}
+    for text in given or ():
+        ((name, formula),) = pairs("--formula", [text], "~").items()
+        found.setdefault(name, []).append(f"~ {formula}")
+    return {name: own if len(own) > 1 else own[0] for name, own in found.items()}
+
+
 def prior(text: Any) -> Any:
     """A NumPyro distribution from text such as 'Beta(4.2, 2.8)'. Only numbers can be its arguments."""
     import numpyro.distributions as dist
@@ -86,8 +96,8 @@ def prior(text: Any) -> Any:
         ) from None
 
 
-def model(name: Any, options: Mapping[str, Any]) -> Any:
-    """A named model, from its formulas and options, with priors as text."""
+def model(name: Any, options: Mapping[str, Any], varied: bool = False) -> Any:
+    """A named model, from its formulas and options, with priors as text. If some are `varied`, a set of models."""
     known = {key.replace("-", ""): kind for key, kind in MODELS.items()}
     if (key := re.sub(r"[-_ ]", "", str(name).lower())) not in known:
         raise unknown("model", name, MODELS)
@@ -98,7 +108,8 @@ def model(name: Any, options: Mapping[str, Any]) -> Any:
     for option in (own.name for own in accepted.values() if own.default is own.empty and own.name not in options):
         raise InputError(f"{known[key]} needs its {option} code, as in --option {option}=3.")
     priors = {label: prior(text) for label, text in dict(options.get("priors") or {}).items()}
-    return kind(**{key: None if each == "none" else each for key, each in options.items()} | {"priors": priors})
+    given = {key: None if each == "none" else each for key, each in options.items()} | {"priors": priors}
+    return cmr.candidates(kind, **given) if varied else kind(**given)
 
 
 def study(path: Path) -> dict[str, Any]:

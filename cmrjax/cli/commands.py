@@ -13,8 +13,8 @@ import typer
 
 import cmrjax as cmr
 from cmrjax._errors import InputError, unknown
-from cmrjax._files import check_writable, csv_text, write_text
-from cmrjax.cli import arguments
+from cmrjax._files import csv_text, write_text
+from cmrjax.cli import arguments, folder
 from cmrjax.cli.arguments import items, pairs, value
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -24,7 +24,7 @@ def _option(text: str, metavar: str | None = None) -> Any:
     return typer.Option(help=text, metavar=metavar, show_default=False)
 
 
-Out = Annotated[Path | None, _option("A folder for fit.nc, summary.csv and report.html.", "FOLDER")]
+Out = Annotated[Path | None, _option("A folder for the saved result, its tables and its report.", "FOLDER")]
 Seed = Annotated[int | None, _option("Makes the result repeatable.")]
 Device = Annotated[str | None, _option("cpu or gpu.")]
 
@@ -105,22 +105,28 @@ def _top(
         bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Bayesian capture-mark-recapture. Try: cmrjax example red-kites"""
+    """Bayesian capture-mark-recapture. Try: cmrjax example swans"""
 
 
 @app.command()
-def example(name: Annotated[str, typer.Argument(help="red-kites")], out: Out = None, seed: Seed = 1) -> None:
-    """Fit an example: the survival of Swiss red kites by age, from dead recoveries."""
-    if name != "red-kites":
-        raise unknown("example", name, ["red-kites"])
-    from cmrjax.data.kites import CREDIT
+def example(name: Annotated[str, typer.Argument(help="swans or red-kites")], out: Out = None, seed: Seed = 1) -> None:
+    """Fit an example: whooper swans on and off nature reserves, or dead recoveries of red kites."""
+    from cmrjax.data import kites, swans
 
-    _make(out)
-    model = cmr.Recovery(
-        s="~ bins(Age, 0, 1, 2)", r="~ bins(Age, 0, 1)", priors={"s[0]": arguments.prior("Beta(4.2, 2.8)")}
-    )
-    print(CREDIT)
-    _finish(cmr.fit(model, cmr.red_kites(), seed=seed), out)
+    if name not in ("swans", "red-kites"):
+        raise unknown("example", name, ["swans", "red-kites"])
+    folder.make(out)
+    if name == "swans":
+        print(swans.CREDIT)
+        model = cmr.Multistate(
+            phi="~ state:bins(Age, 0, 1, 2)", p="~ state:bins(Age, 1, 2):trap", psi="~ state:to:bins(Age, 0, 1, 2)"
+        )
+        folder.finish(cmr.fit(model, cmr.whooper_swans(), seed=seed), out)
+    else:
+        print(kites.CREDIT)
+        priors = {"s[0]": arguments.prior("Beta(4.2, 2.8)")}
+        recovery = cmr.Recovery(s="~ bins(Age, 0, 1, 2)", r="~ bins(Age, 0, 1)", priors=priors)
+        folder.finish(cmr.fit(recovery, cmr.red_kites(), seed=seed), out)
 
 
 @app.command()
@@ -128,7 +134,9 @@ def example(name: Annotated[str, typer.Argument(help="red-kites")], out: Out = N
 def fit(
     data: list[Any],
     model: Annotated[str, typer.Option(help=", ".join(arguments.MODELS) + ".")] = "cjs",
-    formula: Annotated[list[str] | None, _option("A parameter's formula. Repeat for others.", '"phi ~ time"')] = None,
+    formula: Annotated[
+        list[str] | None, _option("A parameter's formula. Several for one fit every combination.", '"phi ~ time"')
+    ] = None,
     prior: Annotated[list[str] | None, _option("A prior. Repeat for others.", '"phi=Beta(2,2)"')] = None,
     fixed: Annotated[list[str] | None, _option("A fixed value. Repeat for others.", '"p[3]=0"')] = None,
     link: Annotated[list[str] | None, _option("A parameter's link: probit or hazard.", "phi=hazard")] = None,
@@ -139,7 +147,8 @@ def fit(
             "A model's own, such as classes=2, conditional=true, period=35 or causes=shot:2,other:3.", "NAME=VALUE"
         ),
     ] = None,
-    mle: Annotated[bool, typer.Option("--mle", help="Maximum likelihood; --out then writes only summary.csv.")] = False,
+    mle: Annotated[bool, typer.Option("--mle", help="Maximum likelihood, in place of sampling.")] = False,
+    c_hat: Annotated[float | None, _option("With --mle and several models: rank them by QAICc.")] = None,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
     draws: Annotated[int, typer.Option(help="Draws kept per chain.")] = 1000,
     warmup: Annotated[int | None, _option("Tuning iterations; by default as many as needed.")] = None,
@@ -147,16 +156,23 @@ def fit(
     device: Device = None,
     out: Out = None,
 ) -> None:
-    """Fit a model to a file, and print its estimates."""
-    options: dict[str, Any] = {name: f"~ {text}" for name, text in pairs("--formula", formula, "~").items()}
+    """Fit a model to a file and print its estimates, or fit several and rank them."""
+    options: dict[str, Any] = arguments.formulas(formula)
+    varied = any(isinstance(each, list) for each in options.values())
+    if c_hat is not None and not (varied and mle):
+        raise InputError("--c-hat ranks a set of models by QAICc. Add --mle, and several --formula for one parameter.")
     options |= {name: arguments.option(name, text) for name, text in pairs("--option", option).items()}
     options |= {"priors": pairs("--prior", prior), "fixed": {k: value(v) for k, v in pairs("--fixed", fixed).items()}}
     options["links"] = pairs("--link", link)
     options["impute"] = {name: f"~ {text}" for name, text in pairs("--impute", impute, "~").items()}
-    chosen = arguments.model(model, options)
-    _make(out)
+    chosen = arguments.model(model, options, varied)
+    folder.make(out)
     sampling: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "seed": seed, "device": device}
-    _finish(cmr.mle(chosen, data) if mle else cmr.fit(chosen, data, **sampling), out)
+    found = cmr.mle(chosen, data) if mle else cmr.fit(chosen, data, **sampling)
+    if varied:
+        folder.finish_set(found, c_hat, out)
+    else:
+        folder.finish(found, out)
 
 
 @app.command()
@@ -167,8 +183,11 @@ def check(
     recoveries: Annotated[
         bool, typer.Option("--recoveries", help="The histories are marks and dead recoveries.")
     ] = False,
+    details: Annotated[bool, typer.Option("--details", help="Give each test by occasion and state.")] = False,
 ) -> None:
     """Show what was read, its m-array, and its goodness of fit."""
+    from cmrjax.output import numbers
+
     for each in data:
         print(each, end="\n\n")
         if isinstance(each, cmr.Histories):
@@ -179,8 +198,8 @@ def check(
         )
         return
     groups = items(by) or [name for name, own in data[0].covariates.items() if own.dtype == "category"]
-    table = cmr.goodness_of_fit(data, by=groups or None)
-    print("Goodness of fit", table.drop(columns="suggests").round(3).to_string(), sep="\n")
+    table = cmr.goodness_of_fit(data, by=groups or None, details=details)
+    print("Goodness of fit", numbers.table(table.drop(columns="suggests")), sep="\n")
     for test, text in table.suggests[table.suggests != ""].items():
         print(f"{' '.join(test) if isinstance(test, tuple) else test}: {text}")
 
@@ -212,31 +231,6 @@ def _client(address: str) -> Any:
     except ImportError:
         raise InputError("--scheduler needs Dask. Install the cmrjax[dask] extra.") from None
     return Client(address)
-
-
-def _make(out: Path | None) -> None:
-    """Make the folder before the fit, so that a wrong path costs no time."""
-    if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
-        for name in ("fit.nc", "summary.csv", "report.html"):
-            check_writable(out / name)
-
-
-def _finish(result: Any, out: Path | None) -> None:
-    """Save first, so that nothing else can lose the fit; and print even if saving fails."""
-    from cmrjax.output import text
-    from cmrjax.results.result import findings_of
-
-    is_fit = isinstance(result, cmr.Fit)
-    try:
-        if out is not None and is_fit:
-            result.save(out / "fit.nc")
-        if out is not None:
-            write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
-    finally:
-        print(text.of(findings_of(result), rows=None), flush=True)
-    if out is not None and is_fit:
-        result.report(out / "report.html")
 
 
 def main() -> None:

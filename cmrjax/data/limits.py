@@ -16,6 +16,7 @@ LIMITS = {
     "starts": 100_000,
     "numbers drawn": 1_000_000_000,
     "warm-up iterations": 2_000_000_000,  # they are counted in 32 bits
+    "models": 100_000,
     "replicates": 10_000_000,
 }
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from cmrjax._arrays import Array, Gather, logit, pytree, sigmoid, static, with_rows, xp
+from cmrjax._arrays import Array, Gather, in_float64, logit, pytree, sigmoid, static, with_rows, xp
 from cmrjax._errors import InputError
 
 SLOPE_SD = 1.5
@@ -166,7 +166,7 @@ class Scalars:
         below = rng.gamma(np.where(self.b > 0, self.b, 1), size=shape) + 1e-300
         x = np.where(self.a > 0, np.log(above) - np.log(below), rng.normal(0, SLOPE_SD, shape))
         for custom in self.custom:
-            with jax.enable_x64(True):
+            with in_float64():
                 sample = np.asarray(custom.distribution.sample(jax.random.key(rng.integers(2**31)), shape))
             x = np.where(custom.mask, custom.coordinate(sample), x)
         return x

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import platform
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -14,10 +15,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from cmrjax.engine import disk
+from cmrjax._arrays import in_float64
+from cmrjax.engine import disk, experimental
 
 _KEPT = 48
 # A single kernel cannot call XLA's library of reductions, and runs plain sums faster than trees of them. Nor can it be
@@ -69,9 +69,9 @@ def compiled(
     lanes: int | None,
     devices: Sequence[Any],
 ) -> Any:
-    """`program`, compiled for float64 arrays of `shapes`. Call it under `jax.enable_x64`."""
+    """`program`, compiled for float64 arrays of `shapes`. Call it under `in_float64`."""
     key = (function, signature(density), tuple(shapes), lanes, tuple(devices))
-    with _lock, jax.enable_x64(True):
+    with _lock, in_float64():
         if key not in _compiled:
             _compiled[key] = _build(function, density, shapes, lanes, devices)
             if len(_compiled) > _KEPT:
@@ -92,7 +92,7 @@ def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         touched = sum((leaf[(0,) * leaf.ndim] > 0).astype(first.dtype) for leaf in leaves if leaf.size)
         return function(leaves, first + 0.0 * touched, *rest)
 
-    return lambda *arguments: set_xla_metadata(
+    return lambda *arguments: experimental.module("xla_metadata").set_xla_metadata(
         jax.jit(using_all)(*arguments), xla_cpu_small_call="true", inlineable="false"
     )
 
@@ -104,25 +104,34 @@ def _build(
         return jax.ShapeDtypeStruct(shape if lanes is None else (lanes, *shape), dtype, sharding=placement(devices))
 
     arguments = ([spec(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(density)], *map(spec, shapes))
-    key = _disk_key(function, density, arguments, devices) if disk.folder() else None
+    serialiser = experimental.module("serialize_executable")
+    key = _disk_key(function, density, arguments, devices) if disk.folder() and serialiser else None
     if key and (content := disk.load(key)):
         with suppress(Exception):  # an entry that this machine cannot load and run is simply replaced
             return _loaded(content, arguments, devices)
-    result = None
-    if lanes is None and devices[0].platform == "cpu":
-        with suppress(jax.errors.JaxRuntimeError):  # these are XLA's internals: if it refuses, the plain way works
+    result, failed = None, False
+    if lanes is None and devices[0].platform == "cpu" and experimental.module("xla_metadata"):
+        try:
             result = jax.jit(_as_one_kernel(program(function, density))).lower(*arguments).compile(_WHOLE)
+        except jax.errors.JaxRuntimeError as error:  # some programs, as with a scatter, cannot be one kernel
+            failed = "compile option" in str(error)
+        except Exception:  # a fault of the density itself is raised again just below
+            failed = True
     result = result or jax.jit(program(function, density, lanes, devices)).lower(*arguments).compile()
+    if failed:
+        experimental.warn_of_loss("xla_metadata")
     if key:
         with suppress(Exception):  # not every backend can serialise
-            disk.store(key, serialize_executable.serialize(result)[0])
+            disk.store(key, serialiser.serialize(result)[0])
     return result
 
 
 def _loaded(content: bytes, arguments: Any, devices: Sequence[Any]) -> Any:
     """A stored function, tried on zeros. One that came from JAX's own cache loads, but has lost its machine code."""
     trees = jax.tree.structure((arguments, {})), jax.tree.structure(0)
-    function = serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
+    function = experimental.module("serialize_executable").deserialize_and_load(
+        content, *trees, devices[0].client, devices
+    )
     function(*jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), arguments)).block_until_ready()
     return function
 
@@ -140,8 +149,22 @@ def _disk_key(function: Any, density: Any, arguments: Any, devices: Sequence[Any
 @cache
 def _installation() -> str:
     source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
-    processor = platform.machine()
+    # Code is compiled for this processor's instructions. NumPy finds the main ones on any system, and Linux lists all.
+    extensions, processor = (
+        np.show_config("dicts").get("SIMD Extensions"),
+        platform.processor() if sys.platform != "linux" else "",
+    )
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         processor = next((line for line in lines if line.startswith(("flags", "Features"))), processor)
     versions = [version(name) for name in ("jax", "jaxlib", "blackjax")]
-    return repr((source.hexdigest(), processor, platform.system(), platform.python_version(), versions))
+    return repr(
+        (
+            source.hexdigest(),
+            platform.machine(),
+            processor,
+            extensions,
+            platform.system(),
+            platform.python_version(),
+            versions,
+        )
+    )

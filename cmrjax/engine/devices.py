@@ -9,7 +9,7 @@ from cmrjax._errors import InputError, unknown
 
 # A GPU call has a fixed cost of microseconds per operation, so it pays only with this many numbers in a gradient.
 _GPU_PAYS_FROM = 1_000_000
-_CPU_LANES, _GPU_LANES = 16, 2048
+_CPU_LANES, GPU_LANES = 16, 2048
 _BYTES_PER_NUMBER = 8 * 40  # float64, times the intermediate arrays that a gradient keeps
 
 
@@ -24,7 +24,7 @@ class Place(NamedTuple):
         first, count = self.devices[0], len(self.devices)
         memory = (first.memory_stats() or {}).get("bytes_limit", 2e9) / 2
         room = 2 ** (max(int(memory / (numbers * _BYTES_PER_NUMBER)), 1).bit_length() - 1)
-        most = (_CPU_LANES if first.platform == "cpu" else _GPU_LANES) if wanted is None else -(-wanted // count)
+        most = (_CPU_LANES if first.platform == "cpu" else GPU_LANES) if wanted is None else -(-wanted // count)
         return count * min(room, most)
 
 
@@ -38,9 +38,16 @@ def choose(device: Any, vectorize: bool | None, numbers: float) -> Place:
             "JAX finds no GPU. For an NVIDIA card on Linux, install the cmrjax[cuda] extra (from a checkout: "
             "pip install '.[cuda]') and check the driver with nvidia-smi. Or use device='cpu'."
         )
-    vectorize = bool(gpus) if vectorize is None else bool(vectorize)
-    devices = gpus or jax.local_devices(backend="cpu")
+    if device == "cpu" and not _available("cpu"):
+        raise InputError("JAX_PLATFORMS leaves out the CPU. Set it to cuda,cpu, or leave device= out.")
+    devices = gpus or nearest()
+    vectorize = devices[0].platform != "cpu" if vectorize is None else bool(vectorize)
     return Place(devices=tuple(devices if vectorize else devices[:1]), vectorize=vectorize)
+
+
+def nearest() -> list[Any]:
+    """The devices for small work: the CPU, unless JAX_PLATFORMS leaves it out."""
+    return _available("cpu") or list(jax.local_devices())
 
 
 def cores() -> int:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from cmrjax._arrays import in_float64
 from cmrjax._progress import Progress
 from cmrjax.engine import compiler, geometry, metric
 from cmrjax.engine.chains import NoStart, Round
@@ -66,9 +67,12 @@ def in_threads(job: Job, place: Place, chains: int, bar: Progress) -> Draws:
 
 def in_turn(job: Job, place: Place, stop: threading.Event) -> Draws | Exception:
     """Run a fit's chains one after another, for callers that keep the cores busy with other fits."""
+    began = time.perf_counter()
     runner = _Runner(sampler(job.density, place), job.density, place, stop)
+    seconds = {"compile": time.perf_counter() - began}
     try:
-        return _follow(job.schedule, lambda plan: runner(plan.request))
+        draws = _follow(job.schedule, lambda plan: runner(plan.request))
+        return draws._replace(seconds=seconds | draws.seconds)
     except FAILURES as error:
         return error
 
@@ -123,7 +127,7 @@ class _Runner:
     def __init__(self, kernel: Any, density: Any, place: Place, stop: threading.Event) -> None:
         self.kernel, self.stop, self.slots = kernel, stop, _slots(density)
         self.pace = _PATIENCE  # the seconds that an iteration last took
-        with jax.enable_x64(True):
+        with in_float64():
             self.leaves = jax.device_put(jax.tree.leaves(density), place.devices[0])
 
     def __call__(self, request: Request) -> np.ndarray:
@@ -139,7 +143,7 @@ class _Runner:
             raise Stopped
         chains, began = len(request.z), time.perf_counter()
         count = min(request.length, max(1, int(_PATIENCE / (chains * self.pace + 1e-9))))
-        with jax.enable_x64(True):
+        with in_float64():
             rows = np.asarray(
                 self.kernel(self.leaves, request._replace(length=count).packed(self.slots), request.geometry)
             )
@@ -159,7 +163,7 @@ class _LaneRunner:
         self.owners = np.resize(np.arange(len(jobs)).repeat(self.chains), (calls, lanes))  # the fit in each lane
         self.geometries = np.stack([like.geometry] * len(jobs))
         leaves, where = [jax.tree.leaves(job.density) for job in jobs], compiler.placement(place.devices)
-        with jax.enable_x64(True):
+        with in_float64():
             self.data = [
                 jax.device_put([np.stack(lanes) for lanes in zip(*(leaves[k] for k in batch), strict=True)], where)
                 for batch in self.owners
@@ -190,7 +194,7 @@ class _LaneRunner:
                 rows += [None] * len(batch)
                 continue
             began = time.perf_counter()
-            with jax.enable_x64(True):
+            with in_float64():
                 rows += list(np.asarray(self.kernel(data, packed, self.geometries[batch]))[:, 0])
             self.pace = (time.perf_counter() - began) / (max(counts.get(k, 0) for k in batch) or 0.05)
         return {k: np.stack([row[: counts[k] + 1] for row in rows[lanes_of[k]]]) for k in requests}

@@ -1,12 +1,14 @@
 """Maximising a density's flat part from several starts, and its curvature there."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmrjax.engine import compiler
+from cmrjax._arrays import in_float64
+from cmrjax.engine import compiler, devices
 
 _BOUND = 25.0  # a logit past this is 0 or 1 for every purpose
 _SAME = 1e-4
@@ -38,7 +40,7 @@ class _Peak(NamedTuple):
 
 def maximise(density: Any, centre: np.ndarray, spread: np.ndarray, starts: int, rng: np.random.Generator) -> Optimum:
     """Climb from `starts` points, and from up to three times as many while no two reach the same best height."""
-    with jax.enable_x64(True):
+    with in_float64():
         loss, peaks, agree = _Loss(density, spread), list[_Peak](), 0
         while len(peaks) < starts or (agree < 2 and starts > 1 and len(peaks) < 3 * starts):
             boldness = min(len(peaks) + 0.3, 2)
@@ -56,17 +58,57 @@ def maximise(density: Any, centre: np.ndarray, spread: np.ndarray, starts: int, 
     )
 
 
+def profile_end(
+    density: Any, optimum: Optimum, spread: np.ndarray, height: Callable[[np.ndarray], np.ndarray], drop: float
+) -> np.ndarray | None:
+    """Where `height` is greatest, among the points whose density is within `drop` of the optimum's; None if not found.
+
+    `height` takes points (coordinate, point).
+    """
+    from scipy.optimize import minimize
+
+    steps = _STEP * np.eye(len(spread))
+
+    def depth(u: np.ndarray) -> tuple[float, np.ndarray]:
+        heights = height((np.vstack([u, u + steps, u - steps]) * spread).T)
+        up, down = np.split(heights[1:], 2)
+        return -heights[0], (down - up) / (2 * _STEP)
+
+    with in_float64():
+        loss, bounds = _Loss(density, spread), [(-_BOUND / width, _BOUND / width) for width in spread]
+        within = {
+            "type": "ineq",
+            "fun": lambda u: drop - optimum.value - loss(u * spread)[0],
+            "jac": lambda u: -loss(u * spread)[1] * spread,
+        }
+        for reach in (4, 2, 8):  # the optimum is on a plateau, where nothing shows the way
+            start = np.clip(optimum.x, -reach, reach) / spread
+            found = minimize(
+                depth,
+                start,
+                jac=True,
+                method="SLSQP",
+                bounds=bounds,
+                constraints=within,
+                options={"maxiter": 300, "ftol": 1e-8},
+            )
+            if found.success and within["fun"](found.x) > -1e-3:  # type: ignore[operator]
+                return np.asarray(found.x * spread)
+    return None
+
+
 class _Loss:
-    """Minus a density's flat part. Use it under `jax.enable_x64`."""
+    """Minus a density's flat part. Use it under `in_float64`."""
 
     def __init__(self, density: Any, spread: np.ndarray) -> None:
-        cpu = jax.local_devices(backend="cpu")[0]
-        self.function = compiler.compiled(value_and_gradient, density, [spread.shape], None, [cpu])
-        self.leaves, self.spread = jax.device_put(jax.tree.leaves(density), cpu), spread
+        device = devices.nearest()[0]
+        self.function = compiler.compiled(value_and_gradient, density, [density.shape], None, [device])
+        self.leaves, self.spread = jax.device_put(jax.tree.leaves(density), device), spread
+        self.spare = np.zeros(density.shape[0] - len(spread))
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss and its gradient."""
-        both = -np.asarray(self.function(self.leaves, x))
+        both = -np.asarray(self.function(self.leaves, np.concatenate([x, self.spare])))[: 1 + len(x)]
         return (both[0], both[1:]) if np.isfinite(both).all() else (_NOWHERE, np.zeros_like(x))
 
     def climb(self, x: np.ndarray) -> _Peak:

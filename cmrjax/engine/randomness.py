@@ -43,5 +43,5 @@ _SPLITMIX = define_prng_impl(
 
 
 def key_of(words: jax.Array) -> jax.Array:
-    """The key with these two 32-bit words, the high one first. Call it under `jax.enable_x64`."""
+    """The key with these two 32-bit words, the high one first. Call it under `in_float64`."""
     return jax.random.wrap_key_data(words.astype(jnp.uint32), impl=_SPLITMIX)

@@ -114,7 +114,6 @@ class Frame(ABC):
 
     simulated_by: str = "releases"  # the argument of `simulate` that says how many animals there are
     before_first: str = "unmarked"  # the name of an animal's state before it is in the study
-    after_removal: str = "removed"
 
     reported: tuple[str, ...] = ()  # the quantities that `labelled` and `on_request` add
     counts: tuple[str, ...] = ()  # those of them that are not probabilities
@@ -207,6 +206,15 @@ class Frame(ABC):
         """The log of what the chances of all possible histories add up to, (draw or 1, unit). LOO divides by it."""
         return np.zeros((1, problem.pool.n_units))
 
+    def log_share_expected(self, problem: Bound, estimate: np.ndarray) -> np.ndarray:
+        """By unit, the log of the share of the animals in the data among which Fletcher's c-hat expects them."""
+        return np.zeros(problem.pool.n_units)
+
+    def spells(self, problem: Bound) -> np.ndarray:
+        """(spell, occasion): the runs of occasions within which the time of first capture is modelled."""
+        occasions = problem.pool.n_occasions
+        return np.ones((1, occasions), bool) if self.models_arrival else np.eye(occasions, dtype=bool)
+
     def log_expected_catch(self, problem: Bound, values: np.ndarray) -> np.ndarray:
         """The logs of any numbers caught that the likelihood models, (number, draw)."""
         return np.zeros((0, values.shape[1]))
@@ -214,6 +222,10 @@ class Frame(ABC):
     def states_before_capture(self, problem: Bound, matrices: Matrices) -> np.ndarray | None:
         """The chance of each of the first states before first capture, (state, occasion, node, history), if known."""
         return None
+
+    def leavers(self, pool: Pool) -> tuple[str, np.ndarray]:
+        """The histories that leave the study alive after their last encounter, and the name of their state then."""
+        return "removed", pool.removed
 
     def predictive_rows(self, problem: Bound, matrices: Matrices, draws: int, place: np.ndarray) -> Rows | None:
         """What the predictive check compares besides an m-array. `place` is each unit's on the matrices' unit axis."""

@@ -2,7 +2,7 @@
 
 The data hold 1 for alive, and another code at the occasion by which death was found. They are recast so that the
 ordinary likelihood applies: 1 at every occasion known to be reached alive, '.' where nothing was checked, and a removal
-where following stopped.
+where following stopped, at a death too.
 """
 
 from copy import copy
@@ -36,7 +36,6 @@ class Followed(Frame):
 
     has_marray = False
     before_first = "not yet followed"
-    after_removal = "censored"
 
     def check_data(self, model: str, data: Histories | MArray) -> None:
         if isinstance(data, MArray):
@@ -60,12 +59,10 @@ class Followed(Frame):
         else:
             alive = (time >= first[:, None]) & (time <= first_and_last(alive)[1][:, None])
         known = np.where(dead, events, code * alive)
-        died, last = dead.any(1), first_and_last(known)[1]
-        # The dead are not looked at again, which only matters if they would still be found.
-        unchecked = (time > first[:, None]) & ((time < last[:, None]) | (died & (not self.paired))[:, None])
+        unchecked = (time > first[:, None]) & (time < first_and_last(known)[1][:, None])
         recast = copy(data)
         recast._events = Events(np.where(unchecked & (known == 0), UNSURVEYED, known).astype(np.int8), codes)
-        recast._freq = np.where(died, 1, -1) * abs(data.freq)
+        recast._freq = -abs(data.freq)
         recast._occasions = replace(data._occasions, live_dead=False)
         return recast
 
@@ -84,6 +81,9 @@ class Followed(Frame):
         np.logical_or.at(found, pool.unit, self._exposed(pool))
         return found.T
 
+    def leavers(self, pool: Pool) -> tuple[str, np.ndarray]:
+        return "censored", pool.events.max(1) == ALIVE
+
     def plotted(self, parameters: list[str]) -> list[str]:
         return sorted(parameters, key=lambda name: name != "cumulative")
 
@@ -97,31 +97,42 @@ class Followed(Frame):
 
     def predictive_rows(self, problem: Bound, matrices: Matrices, draws: int, place: np.ndarray) -> Rows:
         """A row for each interval: what became of those at risk. A death of unknown date is put on a day at random."""
-        pool, quadrature, everyone = problem.pool, problem.quadrature, np.arange(problem.pool.n_histories)
-        outcome, exposed = pool.events[everyone, pool.last] - 1, self._exposed(pool)
-        last_alive = first_and_last(pool.events == ALIVE)[1]
-        earliest = pool.last - 1 if self.paired else np.minimum(last_alive, pool.last - 1)
-        ends = np.where(outcome > 0, np.random.default_rng(0).integers(earliest, pool.last), pool.n_occasions)
-        # (history, node): each one's random effect of id, given that it has lived so far
-        weights = np.tile(quadrature.weights, (pool.n_histories, draws)) if quadrature.nodes else None
+        pool, quadrature = problem.pool, problem.quadrature
+        history, animals, death = self._dated(pool)
+        outcome, exposed, unit = (
+            pool.events.max(1)[history] - 1,
+            self._exposed(pool)[history],
+            place[pool.unit[history]],
+        )
+        # (row, node): each one's random effect of id, given that it has lived so far
+        weights = np.tile(quadrature.weights, (len(history), draws)) if quadrature.nodes else None
         observed = np.zeros((pool.n_occasions - 1, pool.n_codes))
         expected = np.zeros((draws, *observed.shape))
         for t in range(len(observed)):
-            who = np.flatnonzero(exposed[:, t] & (t <= ends))
-            observed[t] = np.bincount(outcome[who] * (t == ends[who]), pool.weight[who], pool.n_codes)
-            chances = at_units(at_time(after_seen(matrices.move[0]), t), place[pool.unit[who]])  # (state, node, who)
+            who = np.flatnonzero(exposed[:, t] & (t <= death))
+            observed[t] = np.bincount(outcome[who] * (t == death[who]), animals[who], pool.n_codes)
+            chances = at_units(at_time(after_seen(matrices.move[0]), t), unit[who])  # (state, node, who)
             chances = np.broadcast_to(chances, (pool.n_codes, draws * len(quadrature), len(who)))
             if weights is not None:
                 chances = chances * weights[who].T
                 weights[who] = chances[0].T
             by_draw = chances.reshape(pool.n_codes, draws, len(quadrature), len(who)).sum(2)
-            expected[:, t] = (ratio(by_draw, by_draw.sum(0)) @ pool.weight[who]).T
+            expected[:, t] = (ratio(by_draw, by_draw.sum(0)) @ animals[who]).T
         return Rows(observed=observed, shares=ratio(expected, expected.sum(2, keepdims=True)))
 
+    def _dated(self, pool: Pool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows with a history, a number of animals, and their interval of death or else the number of occasions."""
+        died = pool.events.max(1) > ALIVE
+        earliest = pool.last - 1 if self.paired else np.minimum(first_and_last(pool.events == ALIVE)[1], pool.last - 1)
+        rows = np.where(earliest < pool.last - 1, np.ceil(pool.weight), 1).astype(int)
+        history = np.repeat(np.arange(pool.n_histories), rows)
+        day = np.random.default_rng(0).integers(earliest[history], pool.last[history])
+        return history, (pool.weight / rows)[history], np.where(died[history], day, pool.n_occasions)
+
     def _exposed(self, pool: Pool) -> np.ndarray:
-        """(history, interval). A history that neither dies nor is removed is followed to the end."""
-        time, died = np.arange(pool.n_occasions - 1), pool.events.max(1) > ALIVE
-        exposed = (time >= pool.first[:, None]) & (time < np.where(pool.removed | died, pool.last, len(time))[:, None])
+        """(history, interval). A history that is not removed, as in a simulation's design, is followed to the end."""
+        time = np.arange(pool.n_occasions - 1)
+        exposed = (time >= pool.first[:, None]) & (time < np.where(pool.removed, pool.last, len(time))[:, None])
         return exposed & pool.units.surveyed[1:, pool.unit].T if self.paired else exposed
 
 

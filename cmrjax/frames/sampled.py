@@ -38,10 +38,6 @@ class Sampled(Frame):
         if len({(data.times, tuple(data.intervals)) for data in pool.sets}) > 1:
             raise InputError(f"{model} takes a list of data sets as one study, so they must have the same occasions.")
 
-    def spells(self, problem: Bound) -> np.ndarray:
-        """(spell, occasion): the runs of occasions within which the time of first capture is modelled."""
-        return np.ones((1, problem.pool.n_occasions), bool)
-
     def groups(self, pool: Pool) -> Groups:
         """Those in which animals are counted: by default, the factors that are known for every animal."""
         covariates = pool.units.covariates.items()

@@ -14,7 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.contrib.funsor import enum
 
-from cmrjax._arrays import Array
+from cmrjax._arrays import Array, broadcasting
 from cmrjax._errors import InputError
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.routes import EXACT, Route
@@ -86,6 +86,7 @@ def hosted_by(host: Host) -> Iterator[None]:
         _host.reset(token)
 
 
+@broadcasting()
 def observe(name: str, model: Model, data: Data, *, given: Mapping[str, Any] | None = None) -> Mapping[str, jax.Array]:
     """Add marked animals to a NumPyro model, with the model's own formulas and priors.
 

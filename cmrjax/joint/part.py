@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmrjax._arrays import Array, Gather, with_rows
+from cmrjax._arrays import Array, Gather, broadcasting, with_rows
 from cmrjax._errors import InputError, unknown
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.query import Query
@@ -121,6 +121,7 @@ class Values(Mapping[str, Array]):
     def __contains__(self, name: object) -> bool:
         return name in self._names
 
+    @broadcasting()
     def __getitem__(self, name: str) -> Array:
         if name not in self._names:
             raise unknown("label or parameter", name, self._names, f" of {self._name!r}")

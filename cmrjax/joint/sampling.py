@@ -1,12 +1,15 @@
 """Sampling a joint model until the answer stands, as `cmrjax.sampling` does a single one."""
 
+import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from cmrjax._arrays import in_float64
 from cmrjax._errors import InputError
 from cmrjax._progress import Progress
 from cmrjax.binding.routes import first_route
@@ -34,7 +37,7 @@ def sample_jointly(
     progress: bool | None,
 ) -> Joint:
     """The posterior of a user's function."""
-    with jax.enable_x64(True):
+    with in_float64():
         program = Program(function=function, sites=sites.read(function))
     size = len(program.region()[0])
     if not size:
@@ -55,9 +58,14 @@ class _Attempts(Referee):
 
     def __init__(self, program: Program, rng: np.random.Generator) -> None:
         self.program, self.rng, self.seconds = program, rng, Counter[str]()
-        self.parts = {name: Refining(first_route(part.problem)) for name, part in program.sites.parts.items()}
+        routes = {name: replace(first_route(part.problem), shared=False) for name, part in program.sites.parts.items()}
+        self.parts = {name: Refining(route) for name, route in routes.items()}
         self._plain = JointDensity(parts={n: part.route.density for n, part in self.parts.items()}, program=program)
-        self._draw = jax.jit(jax.vmap(JointDensity.draw, (None, 0, 0)))
+        began, block = time.perf_counter(), np.zeros((_AT_ONCE, *self._plain.shape))
+        with in_float64():
+            draw = jax.jit(jax.vmap(JointDensity.draw, (None, 0, 0)))
+            self._draw = draw.lower(self._plain, block, np.zeros((_AT_ONCE, 2), np.uint32)).compile()
+        self.seconds["compile"] = time.perf_counter() - began  # type: ignore[assignment]
 
     def attempt(self, run: Runner, settings: Settings, seed: int, vectorized: bool) -> Joint | None:
         """The result, or None if it must be sampled again."""
@@ -111,14 +119,14 @@ class _Attempts(Referee):
             if isinstance(draws, Exception):
                 raise draws
         except NoStart:
-            with jax.enable_x64(True):
+            with in_float64():
                 raise sites.why_no_start(self.program.function) from None
         return draws
 
     def _values(self, x: np.ndarray) -> tuple[ByName, ByName]:
         """Each part's values (label, draw), and each site's (draw, ...)."""
         points, blocks = x.reshape(-1, x.shape[-1]), []
-        with jax.enable_x64(True):
+        with in_float64():
             for start in range(0, len(points), _AT_ONCE):
                 block = np.resize(points[start : start + _AT_ONCE], (_AT_ONCE, points.shape[1]))
                 keys = self.rng.integers(2**32, size=(_AT_ONCE, 2), dtype=np.uint32)

@@ -67,7 +67,8 @@ class Process:
     marking: Marking = Marking()
     quantities: tuple[Quantity, ...] = ()  # that follow from the parameters
     dead: str | None = "dead"  # the name of the implicit state, if there is one
-    key: str = ""  # filled in by `Model._bound_process`
+    key: str = ""  # filled in by `Model._bound_process`, as the next is
+    key_without_formulas: str = ""  # equal where the functions are, whatever fills their grids
 
     def __eq__(self, other: object) -> bool:
         """Processes with equal keys have the same functions, and so share compiled code."""
@@ -172,8 +173,11 @@ class Model:
         process, links = self._process(study), self._options.get("links", {})
         parameters = tuple(linking.linked(spec, links.get(spec.name)) for spec in process.parameters)
         parameters = tuple(self._as_given(spec) if self._given.get(spec.name) else spec for spec in parameters)
+        others = {name: value for name, value in self._compiled_options().items() if name not in self._formulas}
+        shapes = [(spec.name, spec.sizes, spec.at) for spec in parameters]
         return replace(
             process,
+            key_without_formulas=repr((kind, others, process.states, process.codes, shapes, self._maximised)),
             parameters=parameters,
             transition=linking.in_continuous_time(process.transition, parameters),
             key=repr((kind, self._compiled_options(), study, dict(self._given), self._maximised)),
@@ -186,6 +190,15 @@ class Model:
         """A copy for a joint model that supplies these."""
         changed = copy(self)
         changed.__dict__["_given"] = dict(given)
+        return changed
+
+    def _with_variables(self, parameter: str, formula: str, imputed: Mapping[str, Formula]) -> Self:
+        """A copy that serves only to lay out a grid: with another formula and imputations, and nothing fixed."""
+        changed = copy(self)
+        formulas = {
+            name: parse(formula, parameter) if name == parameter else own for name, own in self._formulas.items()
+        }
+        changed.__dict__.update(_formulas=formulas, _imputed=dict(imputed), _fixed={}, _priors={})
         return changed
 
     def _compiled_options(self) -> dict[str, Any]:

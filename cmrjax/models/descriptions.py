@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cmrjax._arrays import in_float64
 from cmrjax._errors import InputError
 
 _ATTRIBUTES = {"base_distribution": "base_dist", "mixing_distribution": "_mixing_distribution"}
@@ -47,13 +48,12 @@ def from_plain(value: Any, fed: Any = None) -> Any:
         return [from_plain(each) for each in value] if value and isinstance(value[0], dict) else np.array(value)
     if not isinstance(value, dict):
         return value
-    import jax
     import numpyro.distributions as dist
 
     kind = getattr(dist, value["class"], None) or getattr(dist.transforms, value["class"], None)
     if not (isinstance(kind, type) and issubclass(kind, dist.Distribution | dist.transforms.Transform)):
         raise InputError(f"{value['class']!r} is not a NumPyro distribution.")
-    with jax.enable_x64(True):
+    with in_float64():
         arguments = {name: from_plain(each) for name, each in value["arguments"].items() if name != "transforms"}
         arguments |= {name: tuple(each.tolist()) for name, each in arguments.items() if name.endswith("_shape")}
         if "transforms" in value["arguments"]:

@@ -44,5 +44,5 @@ class NestSurvival(Model):
             frame=frame,
             marking=Marking(simulated=("1",)),
             quantities=(*success, Course("cumulative", "s")),
-            dead=None,
+            dead="failed",
         )

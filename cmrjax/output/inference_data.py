@@ -1,7 +1,9 @@
 """A fit as the DataTree that ArviZ reads."""
 
+import importlib
 import itertools
 import re
+import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
@@ -52,6 +54,21 @@ def tree(posterior: Posterior | Joint) -> tuple[Any, dict[str, Stored]]:
     return xr.DataTree.from_dict(groups), {label: places[label] for label in posterior.labelled}
 
 
+def with_likelihood(posterior: Posterior, logs: np.ndarray, rows: np.ndarray) -> Any:
+    """The tree, with log-likelihoods (draw, animal) of the animals in these rows of the data."""
+    import xarray as xr
+
+    found = tree(posterior)[0]
+    coords = {
+        "chain": np.arange(posterior.shape[0]),
+        "draw": np.arange(posterior.shape[1]),
+        "animal": np.arange(len(rows)),
+    }
+    history = xr.DataArray(logs.reshape(*posterior.shape, -1), coords, list(coords))
+    found["log_likelihood"] = xr.Dataset({"history": history.assign_coords(data_row=("animal", rows))})
+    return found
+
+
 def _of_joint(joint: Joint) -> tuple[Any, dict[str, Stored]]:
     import xarray as xr
 
@@ -94,8 +111,19 @@ def for_arviz(data: Any) -> Any:
     if not version("arviz").startswith("0."):
         return data
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces version 1 on import
-        import arviz
+        arviz = _old_arviz()
     return arviz.InferenceData(**{name: group.to_dataset() for name, group in data.children.items()})
+
+
+def _old_arviz() -> Any:
+    """Its import notes the date in the user's cache folder, and fails if that is read-only. It then gets another."""
+    try:
+        return importlib.import_module("arviz")
+    except OSError:
+        from unittest import mock
+
+        with tempfile.TemporaryDirectory() as folder, mock.patch("platformdirs.user_cache_dir", return_value=folder):
+            return importlib.import_module("arviz")
 
 
 def cells(found: Estimates, name: str, shape: tuple[int, int]) -> Any:

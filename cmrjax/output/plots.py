@@ -9,6 +9,7 @@ from cmrjax._errors import unknown
 from cmrjax.design.quantities import Course
 from cmrjax.output import words
 from cmrjax.output.figures import COLOURS, Plot, literal, name_ticks, panels, style
+from cmrjax.summaries.averaged import Averaged
 from cmrjax.summaries.findings import Findings
 
 _MIDDLE, _LOWER, _UPPER, _CONFOUNDED = range(4)  # columns; being numbers, they cannot clash with a covariate's name
@@ -18,18 +19,18 @@ _MOST_PANELS = 12
 _MOST_SERIES = 24  # that a legend can tell apart
 
 
-def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plot:
+def parameter(findings: Findings | Averaged, name: str, x: str | None, level: float) -> Plot:
     """Estimates against `x`, with a series for each combination of the other variables."""
     found = findings.estimates(name, None)
     cells = found.cells
-    variables, individual = list(cells), findings.problem.pool.units.covariates
+    variables, individual = list(cells), findings.individual
     if x is not None and x not in variables:
         raise unknown("variable", x, variables, f" of {name}")
     numeric = [column for column in variables if cells[column].dtype.kind == "f" and cells[column].nunique() > 2]
     is_movement = {"state", "to"} <= set(variables) and "to" not in individual
     if x is None and is_movement and not numeric and not set(variables) & set(_ORDERED):
         others = [each for each in variables if each not in ("state", "to")]
-        return _matrices(_table(findings, name, None, level), _title(name, found.kind), others, level)
+        return _matrices(_table(findings, name, None, level), words.title(name, found.kind), others, level)
 
     if isinstance(findings.problem.quantities.get(name), Course) and "time" in variables and x in (None, "time"):
         return _course(_table(findings, name, None, level), findings, name)
@@ -50,9 +51,10 @@ def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plo
     for own, (title, rows) in zip(axes, groups, strict=True):
         handles = _series(own, rows, x, others, x in numeric)
         own.set(xlabel=literal(x or ""), title=literal(f"From {title}" if facet else ""))
-    axes[0].set_ylabel(literal(_title(name, found.kind)))
+    axes[0].set_ylabel(literal(words.title(name, found.kind)))
     if found.kind == "probability" and table[[_MIDDLE, _UPPER]].max(axis=None) >= 0.3:
-        axes[0].set_ylim(-0.02, 1.02)
+        low = table[[_MIDDLE, _LOWER]].min(axis=None)
+        axes[0].set_ylim((-0.02, 1.02) if low < 0.85 else (1 - 1.5 * (1 - low) - 1e-3, 1 + 0.02 * (1 - low)))
     elif found.kind != "number":
         axes[0].set_ylim(0, None)
 
@@ -69,13 +71,13 @@ def parameter(findings: Findings, name: str, x: str | None, level: float) -> Plo
     return figure
 
 
-def _course(table: pd.DataFrame, findings: Findings, name: str) -> Plot:
+def _course(table: pd.DataFrame, findings: Findings | Averaged, name: str) -> Plot:
     """Steps along the study's own time, for each group."""
     calendar, variables = (
         findings.problem.calendar,
         [each for each in table if isinstance(each, str) and each != "time"],
     )
-    held = [each for each in variables if table[each].dtype.kind == "f"]
+    held = [each for each in variables if table[each].dtype.kind == "f" and table[each].nunique() == 1]
     series = _split(table, [each for each in variables if each not in held])[:_MOST_SERIES]
     elapsed = dict(
         zip(
@@ -92,16 +94,11 @@ def _course(table: pd.DataFrame, findings: Findings, name: str) -> Plot:
     times = sorted(set(table["time"]), key=elapsed.__getitem__)
     times = times[:: -(-len(times) // (5 if len(times[0]) > 4 else 12))]
     axes.set_xticks([elapsed[time] for time in times], [literal(time) for time in times])
-    axes.set(xlabel="time" if name == "cumulative" else "start", ylabel=literal(_title(name, "")), ylim=(0, 1.02))
+    axes.set(xlabel="time" if name == "cumulative" else "start", ylabel=literal(words.title(name, "")), ylim=(0, 1.02))
     if len(series) > 1:
         figure.legend(loc="outside right upper", frameon=False)
     _add_notes(figure, [f"At the mean {', '.join(held)}"] if held else [])
     return figure
-
-
-def _title(name: str, kind: str) -> str:
-    title = f"{words.OF_PARAMETERS[name]} ({name})" if name in words.OF_PARAMETERS else name
-    return f"{title}, per unit of time" if kind == "rate" else title
 
 
 def _add_notes(figure: Plot, notes: list[str]) -> None:
@@ -109,7 +106,7 @@ def _add_notes(figure: Plot, notes: list[str]) -> None:
         figure.supxlabel(literal("\n".join(notes)), fontsize=9, color="#555555")
 
 
-def _table(findings: Findings, name: str, at: Any, level: float) -> pd.DataFrame:
+def _table(findings: Findings | Averaged, name: str, at: Any, level: float) -> pd.DataFrame:
     found = findings.estimates(name, at)
     cells, statistics = found.cells, found.statistics(level)
     columns = {_MIDDLE: statistics.iloc[:, 0], _LOWER: statistics["lower"], _UPPER: statistics["upper"]}

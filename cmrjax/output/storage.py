@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,16 @@ from cmrjax.data.events import Events
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.data.reading.parsed import Parsed
+from cmrjax.engine.optimise import Optimum
 from cmrjax.output import inference_data
+from cmrjax.summaries.findings import Findings
 from cmrjax.summaries.joint import Joint
+from cmrjax.summaries.maximum import Maximum
 from cmrjax.summaries.posterior import Posterior, Run
 
-_FIT, _JOINT = "cmrjax fit", "cmrjax joint fit"
+_FIT, _JOINT, _MLE = "cmrjax fit", "cmrjax joint fit", "cmrjax mle"
 # The newest of each. Version 2 of a fit is for the part of a joint model that is given values; others are version 1.
-FORMAT_VERSIONS = {_FIT: 2, _JOINT: 1}
+FORMAT_VERSIONS = {_FIT: 2, _JOINT: 1, _MLE: 1}
 _ROOM = "augment"  # the name under which a frame's room is stored
 
 
@@ -32,18 +36,25 @@ def versions() -> dict[str, str]:
     return {"cmrjax": __version__} | {name: version(name) for name in ("jax", "blackjax", "numpyro", "numpy")}
 
 
-def save(findings: Posterior | Joint, path: PathLike) -> None:
+def made_with(findings: Findings | Joint) -> Mapping[str, str]:
+    """The versions that gave a result."""
+    stored = findings.run.versions if isinstance(findings, Posterior | Joint) else getattr(findings, "versions", None)
+    return stored or versions()
+
+
+def save(findings: Posterior | Joint | Maximum, path: PathLike) -> None:
     """Write a result atomically."""
     if isinstance(findings, Joint):
         tree, about = _joint_tree(findings), {"format": _JOINT, "format_version": 1, "model": findings.name}
+    elif isinstance(findings, Maximum):
+        tree, about = _maximum_tree(findings), {"format": _MLE, "format_version": 1, "model": repr(findings.model)}
     else:
-        number = 2 if findings.model._given else 1
-        tree, about = (
-            _posterior_tree(findings),
-            {"format": _FIT, "format_version": number, "model": repr(findings.model)},
-        )
-    about |= {f"{library}_version": number for library, number in (findings.run.versions or versions()).items()}
-    tree.attrs.update(about, seed=str(findings.run.seed), checksum=_checksum(tree))
+        tree, number = _posterior_tree(findings), 2 if findings.model._given else 1
+        about = {"format": _FIT, "format_version": number, "model": repr(findings.model)}
+    about |= {f"{library}_version": number for library, number in made_with(findings).items()}
+    if not isinstance(findings, Maximum):
+        about["seed"] = str(findings.run.seed)
+    tree.attrs.update(about, checksum=_checksum(tree))
     # HDF5 crashes the process when a write to disk fails, so it is given memory to write to.
     write_bytes(path, tree.to_netcdf(engine="h5netcdf"))
 
@@ -52,6 +63,35 @@ def _posterior_tree(posterior: Posterior) -> Any:
     tree, places = inference_data.tree(posterior)
     data = [_plain(data) for data in posterior.sets]
     return _with_record(tree, model=posterior.model._plain(), data=data, run=_plain_run(posterior.run), labels=places)
+
+
+def _maximum_tree(maximum: Maximum) -> Any:
+    """Results follow from the labels' columns. The optimiser's coordinates `x` serve only for profiles."""
+    import xarray as xr
+
+    optimum = maximum.optimum
+    arrays = {
+        "labelled": (("label", "column"), np.array(list(maximum.labelled.values()))),
+        "designed": (("parameter", "column"), maximum.values),
+        "information": ("axis", maximum.information),
+        "x": ("coordinate", optimum.x),
+        "curvature": (("coordinate", "other_coordinate"), optimum.information),
+    }
+    groups = {"maximum": xr.Dataset(arrays), "observed_data": inference_data.observed_data(maximum.sets)}
+    return _with_record(
+        xr.DataTree.from_dict(groups),
+        model=maximum.model._plain(),
+        data=[_plain(data) for data in maximum.sets],
+        labels=list(maximum.labelled),
+        designed=maximum.problem.design.labels,
+        optimum={
+            "value": optimum.value,
+            "converged": bool(optimum.converged),
+            "agree": int(optimum.agree),
+            "starts": optimum.starts,
+        },
+        versions=maximum.versions or versions(),
+    )
 
 
 def _joint_tree(joint: Joint) -> Any:
@@ -76,13 +116,12 @@ def _record(tree: Any) -> Any:
 
 
 def _plain_run(run: Run) -> dict[str, Any]:
-    made_with = run.versions or versions()
     return {
         "seed": run.seed,
         "warmup": run.warmup,
         "seconds": dict(run.seconds),
         _ROOM: run.room,
-        "versions": made_with,
+        "versions": run.versions or versions(),
     }
 
 
@@ -96,8 +135,8 @@ def _run(plain: dict[str, Any]) -> Run:
     )
 
 
-def load(path: PathLike) -> Posterior | Joint:
-    """Read a fit."""
+def load(path: PathLike) -> Posterior | Joint | Maximum:
+    """Read a result."""
     import xarray as xr
 
     file = Path(path).expanduser()
@@ -107,7 +146,8 @@ def load(path: PathLike) -> Posterior | Joint:
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as opened:
             tree = opened.load()
         _check_format(tree, path)
-        return _joint_from(tree) if tree.attrs["format"] == _JOINT else _posterior_from(tree)
+        readers: Any = {_FIT: _posterior_from, _JOINT: _joint_from, _MLE: _maximum_from}
+        return readers[tree.attrs["format"]](tree)
     except InputError:
         raise
     except Exception as error:  # HDF5 and xarray raise many kinds of error for a damaged file
@@ -142,6 +182,19 @@ def _posterior_from(tree: Any) -> Posterior:
         labelled={label: np.array(flat[name][:, k]) for label, (name, k) in record["labels"].items()},
         stats=stats,
         run=_run(record["run"]),
+    )
+
+
+def _maximum_from(tree: Any) -> Maximum:
+    record, arrays = _record(tree), _arrays(tree, "maximum")
+    return Maximum(
+        model=_model(record),
+        sets=_sets(record, tree),
+        labelled=dict(zip(record["labels"], arrays["labelled"], strict=True)),
+        designed=dict(zip(record["designed"], arrays["designed"], strict=True)),
+        information=arrays["information"],
+        optimum=Optimum(x=arrays["x"], information=arrays["curvature"], **record["optimum"]),
+        versions=record["versions"],
     )
 
 

@@ -1,26 +1,49 @@
 """Results as plain text."""
 
-from functools import partial
+from collections.abc import Sequence
 
-import numpy as np
-
+from cmrjax.output import answers
+from cmrjax.output.answers import Block
+from cmrjax.output.numbers import cell, table
+from cmrjax.summaries.averaged import Averaged
 from cmrjax.summaries.findings import Findings
 from cmrjax.summaries.joint import Joint
 
 
-def of(findings: Findings | Joint, rows: int | None) -> str:
+def of(findings: Findings, rows: int) -> str:
+    """The heading, the estimates with each parameter cut to so many rows, and any notes."""
+    blocks = [block.cut(rows) for block in (*answers.blocks(findings), *answers.coefficients(findings))]
+    return "\n".join([findings.heading(), "", in_blocks(blocks), *findings.notes()])
+
+
+def of_average(averaged: Averaged) -> str:
+    """How it was weighted, and its estimates."""
+    return "\n".join([averaged.heading(), "", in_blocks([block.cut(24) for block in answers.blocks(averaged)])])
+
+
+def of_joint(joint: Joint, rows: int) -> str:
     """The heading, the summary cut to so many rows, and any notes."""
-    table = findings.summary()
-    formatters = {column: partial(cell, column) for column in table}
-    return "\n".join(
-        [findings.heading(), table.to_string(max_rows=rows, formatters=formatters, na_rep=""), *findings.notes()]
-    )
+    return "\n".join([joint.heading(), table(joint.summary(), rows), *joint.notes()])
 
 
-def cell(column: str, value: float) -> str:
-    """A number in a table: three decimals, or three digits of a small one."""
-    if np.isnan(value):
-        return ""
-    if column.startswith("ess") or column == "df":
-        return f"{value:.0f}"
-    return f"{value:.3g}" if 0 < abs(value) < 0.005 and column != "p_value" else f"{value:.3f}"
+def in_blocks(blocks: Sequence[Block]) -> str:
+    """One table, with a title above each block."""
+    columns = list(dict.fromkeys(column for block in blocks for column in block.table))
+    grids = [
+        [[f"  {name}", *(cell(column, row.get(column)) for column in columns)] for name, row in block.table.iterrows()]
+        for block in blocks
+    ]
+    header = ["", *columns]
+    widths = [max(map(len, texts)) for texts in zip(header, *(row for grid in grids for row in grid), strict=True)]
+
+    def line(texts: list[str]) -> str:
+        numbers = [text.rjust(width) for text, width in zip(texts[1:], widths[1:], strict=True)]
+        return "  ".join([texts[0].ljust(widths[0]), *numbers]).rstrip()
+
+    lines = [line(header)]
+    for block, grid in zip(blocks, grids, strict=True):
+        own = [line(row) for row in grid]
+        if block.hidden:
+            own.insert(len(own) // 2, f"  ... and {block.hidden} more")
+        lines += [block.title, *own]
+    return "\n".join(lines)

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import unknown, whole
-from cmrjax._files import PathLike
 from cmrjax._threads import one_blas_thread
-from cmrjax.checks import overlap, predictive, states
+from cmrjax.checks import loo, overlap, predictive, states
 from cmrjax.output import inference_data
 from cmrjax.results.result import Result
 from cmrjax.results.sampled import Sampled
@@ -68,6 +67,11 @@ class Fit(Result[Posterior], Sampled):
         found = predictive.check(self._findings.route, values, rng, progress)
         return PredictiveCheck(observed=found.observed, replicated=found.replicated)
 
+    @one_blas_thread()
+    def pointwise(self) -> Any:
+        """`idata` with a `log_likelihood` group that has a column for each animal, for `arviz.loo` and `compare`."""
+        return inference_data.for_arviz(inference_data.with_likelihood(self._findings, *loo.by_animal(self._findings)))
+
     def identifiability(self) -> pd.DataFrame:
         """What the data can tell about each label.
 
@@ -101,10 +105,3 @@ class Fit(Result[Posterior], Sampled):
         return (
             draw_plots.traces(self._findings, labels) if kind == "trace" else draw_plots.priors(self._findings, labels)
         )
-
-    @one_blas_thread()
-    def report(self, path: PathLike, *, progress: bool | None = None) -> None:
-        """Write one self-contained HTML file with the data, model, priors, estimates, plots and checks."""
-        from cmrjax.output import report
-
-        report.write(self._findings, path, progress)

@@ -62,5 +62,10 @@ class JointFit(Sampled):
 
         report.write_joint(self._findings, path, progress)
 
+    def _repr_html_(self) -> str:
+        from cmrjax.output import report
+
+        return report.for_notebook(self._findings)
+
     def __repr__(self) -> str:
-        return "\n".join([text.of(self._findings, rows=60), *self._findings.doubts()])
+        return "\n".join([text.of_joint(self._findings, rows=60), *self._findings.doubts()])

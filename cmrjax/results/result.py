@@ -4,12 +4,14 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
+from cmrjax._files import PathLike
 from cmrjax._threads import one_blas_thread
 from cmrjax.checks import imputed
 from cmrjax.data.histories import Histories
 from cmrjax.data.marray import MArray
 from cmrjax.models.base import Model
 from cmrjax.output import text
+from cmrjax.summaries.averaged import Averaged
 from cmrjax.summaries.deriving import Functions
 from cmrjax.summaries.findings import Findings
 
@@ -17,32 +19,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Found = TypeVar("Found", bound=Findings)
+Source = TypeVar("Source", bound=Findings | Averaged)
 
 
-class Result(Generic[Found]):
-    """The public face of some findings."""
+class Estimating(Generic[Source]):
+    """The public face of anything that has estimates."""
 
-    def __init__(self, findings: Found) -> None:
-        self._findings = findings
+    def __init__(self, findings: Source) -> None:
+        self._findings: Source = findings
 
-    @property
-    def model(self) -> Model:
-        """The model that was fitted."""
-        return self._findings.model
-
-    @property
-    def data(self) -> Histories | MArray | list[Histories | MArray]:
-        """The data that it was fitted to."""
-        sets = self._findings.sets
-        return sets[0] if len(sets) == 1 else list(sets)
-
+    @one_blas_thread()
     def estimates(self, parameter: str, at: Any = None, *, level: float = 0.95, random: Any = "known") -> pd.DataFrame:
         """A parameter's probabilities, with the variables that they depend on as columns.
 
         Parameters
         ----------
         parameter : str
-            Such as 'phi'; in Jolly-Seber also 'N', 'B', 'N_super', 'b', 'gamma', 'inclusion', 'f' or 'lambda'.
+            Such as 'phi', or anything else that the printed result lists, such as 'N', 'lambda' or 'mortality'.
             'transients' is their share, where survival has two classes by time since marking.
         at : mapping or DataFrame, optional
             New values of variables. Lists of one length go together row by row; others are crossed.
@@ -67,6 +60,36 @@ class Result(Generic[Found]):
             table.attrs["random"] = found.levels
         return table
 
+    @one_blas_thread()
+    def plot(self, parameter: str | None = None, *, x: str | None = None, level: float = 0.95) -> "Figure":
+        """A parameter's estimates and intervals against `x`: by default its time, age, covariate or state.
+
+        Without a parameter it is the model's main result, such as the cumulative survival of `KnownFate`.
+        """
+        from cmrjax.output import plots
+
+        return plots.parameter(self._findings, parameter or self._findings.plotted()[0], x, level)
+
+    def _repr_html_(self) -> str:
+        from cmrjax.output import report
+
+        return report.for_notebook(self._findings)
+
+
+class Result(Estimating[Found]):
+    """The public face of one model's findings."""
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._findings.model
+
+    @property
+    def data(self) -> Histories | MArray | list[Histories | MArray]:
+        """The data that it was fitted to."""
+        sets = self._findings.sets
+        return sets[0] if len(sets) == 1 else list(sets)
+
     def derive(self, functions: Functions, *, level: float = 0.95) -> pd.DataFrame:
         """Rows like `summary`'s for functions of the results, as in ``{'years': lambda v: -1 / np.log(v['phi'])}``.
 
@@ -80,17 +103,27 @@ class Result(Generic[Found]):
         """Each missing value of a covariate in `impute`: the chance of each level, or a mean, sd and interval."""
         return imputed.table(self._findings, covariate, level)
 
-    def plot(self, parameter: str | None = None, *, x: str | None = None, level: float = 0.95) -> "Figure":
-        """A parameter's estimates and intervals against `x`: by default its time, age, covariate or state.
+    def plot_data(self) -> "Figure":
+        """The animals met at each occasion, and when those released were next met."""
+        from cmrjax.output import data_plot
 
-        Without a parameter it is the model's main result, such as the cumulative survival of `KnownFate`.
-        """
-        from cmrjax.output import plots
+        return data_plot.of(self._findings.problem)
 
-        return plots.parameter(self._findings, parameter or self._findings.plotted()[0], x, level)
+    def methods(self) -> str:
+        """A paragraph for a paper, on the data, the model and how it was fitted."""
+        from cmrjax.output import methods
+
+        return methods.paragraph(self._findings)
+
+    @one_blas_thread()
+    def report(self, path: PathLike, *, progress: bool | None = None) -> None:
+        """Write one self-contained HTML file with the estimates, plots, data, model and checks."""
+        from cmrjax.output import report
+
+        report.write(self._findings, path, progress)
 
     def __repr__(self) -> str:
-        return "\n".join([text.of(self._findings, rows=60), *self._findings.doubts()])
+        return "\n".join([text.of(self._findings, rows=24), *self._findings.doubts()])
 
 
 def findings_of(result: Result[Found]) -> Found:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._files import PathLike
+from cmrjax._threads import one_blas_thread
 from cmrjax.output import inference_data, storage
 
 
@@ -41,6 +42,7 @@ class Sampled:
         """The draws of one label, (chain, draw). A joint model's site keeps its own axes after those."""
         return self._findings.draws(label)
 
+    @one_blas_thread()
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """One row per label: its mean, sd, equal-tailed interval, effective sample sizes and R-hat."""
         return self._findings.summary(level)

@@ -15,11 +15,10 @@ from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import Route, first_route
 from cmrjax.design.formulas import parameter_of
 from cmrjax.design.links import Logit
-from cmrjax.engine import compiler, devices, diagnostics, drivers
+from cmrjax.engine import compiler, devices, diagnostics
 from cmrjax.engine.chains import Settings
-from cmrjax.engine.schedule import Draws
 from cmrjax.models.base import Model
-from cmrjax.sampling import Sampled, sample
+from cmrjax.sampling import Sampled, runner_among_others, sample
 from cmrjax.studies.simulation import Simulator
 
 TRUE_MODEL = "true"
@@ -57,8 +56,9 @@ class Plan:
 
 
 @one_blas_thread()
-def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading.Event | None = None) -> list[Record]:
+def run_batch(plan: Plan, batch: tuple[str, Sequence[int]], stop: threading.Event) -> list[Record]:
     """One record per replicate. Whatever goes wrong with a replicate is written in its record."""
+    scenario, indices = batch
     place = devices.choose(plan.device, plan.vectorize, np.inf)
     records: list[Record] = [{"scenario": scenario, "replicate": index, "fits": {}} for index in indices]
     waiting: dict[Any, list[tuple[Record, str, Route, dict[str, float]]]] = defaultdict(list)
@@ -81,10 +81,7 @@ def run_batch(plan: Plan, scenario: str, indices: Sequence[int], stop: threading
     for fits in waiting.values():
         routes = [route for _, _, route, _ in fits]
 
-        def run(jobs: Sequence[drivers.Job], size: int = routes[0].workload()) -> list[Draws | Exception]:
-            if place.vectorize:
-                return drivers.in_lanes(jobs, place, place.lanes(size), stop)
-            return [drivers.in_turn(job, place, stop or threading.Event()) for job in jobs]
+        run = runner_among_others(place, place.lanes(routes[0].workload()), stop)
 
         rngs = [plan.rng(scenario, record["replicate"], f"fit {name}") for record, name, _, _ in fits]
         results = sample(routes, rngs, plan.settings, run, place.vectorize)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from cmrjax._arrays import in_float64
 from cmrjax._axes import TIME, at_time
 from cmrjax._errors import InputError, whole
 from cmrjax.binding.assembly import build
@@ -227,6 +228,6 @@ def _drawn(covariate: Any, count: int, rng: np.random.Generator) -> Any:
             raise InputError(f"A normal covariate is given as {{'mean': ..., 'sd': ...}}, not {covariate!r}.")
         return rng.normal(covariate["mean"], covariate["sd"], count)
     if _is_random(covariate):
-        with jax.enable_x64(True):
+        with in_float64():
             return np.asarray(covariate.sample(jax.random.key(rng.integers(2**31)), (count,)))
     return covariate

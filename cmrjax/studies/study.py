@@ -1,5 +1,6 @@
 """The results of a simulation study."""
 
+import html
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -91,8 +92,13 @@ class Study:
         return plot.compare(self.summary(), labels)
 
     def __repr__(self) -> str:
-        shown = self.summary()[["truth", "mean", "bias", "rmse", "coverage", "width", "replicates", "failed"]]
-        return "\n".join([shown.round(3).to_string(max_rows=80), *self._failures()])
+        return "\n".join([self._shown().to_string(max_rows=80), *self._failures()])
+
+    def _repr_html_(self) -> str:
+        return self._shown().to_html(max_rows=80) + "".join(f"<p>{html.escape(line)}</p>" for line in self._failures())
+
+    def _shown(self) -> pd.DataFrame:
+        return self.summary()[["truth", "mean", "bias", "rmse", "coverage", "width", "replicates", "failed"]].round(3)
 
     def _failures(self) -> list[str]:
         fits = self._table.drop_duplicates([*self._keys[:-1], "replicate"])

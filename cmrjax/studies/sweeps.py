@@ -3,35 +3,35 @@
 import inspect
 import itertools
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent import futures
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from cmrjax import spreading
 from cmrjax._errors import ConvergenceWarning, InputError, UnknownName, unknown, warn, whole
 from cmrjax._files import PathLike
 from cmrjax._progress import Progress
 from cmrjax.binding.inputs import check_model
 from cmrjax.binding.problem import Problem
 from cmrjax.data import limits
-from cmrjax.engine import devices, drivers
+from cmrjax.engine import devices
 from cmrjax.fitting import checked_seed, checked_settings
 from cmrjax.models.base import Model
 from cmrjax.models.descriptions import to_plain
 from cmrjax.output.storage import versions
 from cmrjax.sampling import check_room
 from cmrjax.studies.folder import Folder
-from cmrjax.studies.replicates import TRUE_MODEL, Plan, Record, run_batch
+from cmrjax.studies.replicates import TRUE_MODEL, Plan, run_batch
 from cmrjax.studies.simulation import simulate
 from cmrjax.studies.study import Study
 
 _KEYWORDS = [name for name in inspect.signature(simulate).parameters if name not in ("model", "seed")]
 _GPU_PAYS_FROM = 200  # fits
 _DASK_BATCH = 8
-Batches = Sequence[tuple[str, Sequence[int]]]
 
 
 def sweep(
@@ -76,15 +76,14 @@ def sweep(
         If any replicate failed or did not converge.
     """
     replicates, settings = whole("replicates", replicates, 1), checked_settings(chains, draws, warmup)
-    if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
-        raise InputError("client must be a dask.distributed.Client. Dask comes with the cmrjax[dask] extra.")
+    spreading.check_client(client)
     earlier = None if out is None else Folder.at(out)
     seed = checked_seed(earlier.manifest["seed"] if seed is None and earlier else seed)
     models, scenarios = _models(model, fit_with), _scenarios(scenarios)
     # On a cluster it is the workers that must have the GPU.
     remote = client is not None and device == "gpu"
     many = replicates * len(scenarios) * len(models) >= _GPU_PAYS_FROM and client is None
-    place = devices.choose("cpu" if remote else device, vectorize, np.inf if many else 0)
+    place = devices.choose(None if remote else device, vectorize, np.inf if many else 0)
     kind = "gpu" if remote or place.devices[0].platform != "cpu" else "cpu"
     plan = Plan(
         models=models,
@@ -101,15 +100,15 @@ def sweep(
     folder = None if out is None else Folder.claim(out, manifest)
     records = {key: record for key, record in (folder.records() if folder else {}).items() if key[1] < replicates}
 
-    size = max(place.lanes(1) // chains, 1) if plan.vectorize else 1 if client is None else _DASK_BATCH
+    size = _batch_size(plan, place, remote, on_cluster=client is not None)
     todo = {name: [k for k in range(replicates) if (name, k) not in records] for name in scenarios}
     batches = [(name, own[at : at + size]) for name, own in todo.items() for at in range(0, len(own), size)]
     if folder:
         folder.warn_if_mixed(records.values(), adding=manifest["versions"] if batches else None)
-    finished = _here(plan, batches) if client is None else _on_cluster(plan, batches, client)
+    finished = spreading.as_finished(partial(run_batch, plan), batches, client, on_gpu=kind == "gpu")
     with Progress(progress, "replicates", replicates * len(scenarios)) as bar, closing(finished):  # type: ignore[type-var]
-        for batch in finished:
-            for record in batch:
+        for done in finished:
+            for record in itertools.chain(*done):
                 if folder:
                     folder.add(record, manifest["versions"])
                 records[record["scenario"], record["replicate"]] = record
@@ -120,33 +119,11 @@ def sweep(
     return study
 
 
-def _here(plan: Plan, batches: Batches) -> Iterator[list[Record]]:
-    count = 1 if plan.device == "gpu" else devices.cores()
-    with drivers.workers(count) as (pool, stop):
-        yield from _as_finished(
-            batches, lambda batch: pool.submit(run_batch, plan, batch[0], batch[1], stop), lambda: 2 * count
-        )
-
-
-def _on_cluster(plan: Plan, batches: Batches, client: Any) -> Iterator[list[Record]]:
-    """Dask runs a lost worker's batches again elsewhere. Its executor makes its futures behave as Python's."""
-    executor = client.get_executor(pure=False)
-    try:
-        yield from _as_finished(
-            batches,
-            lambda batch: executor.submit(run_batch, plan, *batch),
-            lambda: 4 + 2 * sum(client.nthreads().values()),
-        )
-    finally:
-        executor.shutdown(wait=False)
-
-
-def _as_finished(batches: Batches, submit: Callable[[Any], Any], room: Callable[[], int]) -> Iterator[list[Record]]:
-    """Keep the workers fed with a few batches at a time. Yields nothing new now and then, to keep the bar moving."""
-    waiting, running = iter(batches), set[Any]()
-    while running := running | set(map(submit, itertools.islice(waiting, max(room() - len(running), 0)))):
-        done, running = futures.wait(running, 0.25, futures.FIRST_COMPLETED)
-        yield [record for future in done for record in future.result()]
+def _batch_size(plan: Plan, place: devices.Place, remote: bool, on_cluster: bool) -> int:
+    """The replicates in one task. A worker's card takes fewer lanes at once if its memory is short."""
+    if plan.vectorize:
+        return max((devices.GPU_LANES if remote else place.lanes(1)) // plan.settings.chains, 1)
+    return _DASK_BATCH if on_cluster else 1
 
 
 def _models(model: Model, others: Any) -> dict[str, Model]:

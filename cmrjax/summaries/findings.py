@@ -10,11 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cmrjax._errors import fraction, listing, unknown
-from cmrjax.binding.courses import Courses
-from cmrjax.binding.derived import Combined, is_known, query_of
+from cmrjax.binding.derived import Asking, members, query_of, usual_query
 from cmrjax.binding.levels import KNOWN
 from cmrjax.binding.problem import Problem
-from cmrjax.binding.query import Query
 from cmrjax.binding.redundancy import Redundancy, find_redundancy
 from cmrjax.binding.routes import Inspector, Route
 from cmrjax.data.histories import Histories
@@ -24,8 +22,6 @@ from cmrjax.frames.base import Labelled
 from cmrjax.models.base import Model
 from cmrjax.summaries import deriving
 
-Asking = Query | Combined | Courses
-
 
 class Estimates(NamedTuple):
     """A parameter's estimates. The statistics can be slow to work out, so they are left until asked for."""
@@ -33,6 +29,7 @@ class Estimates(NamedTuple):
     cells: pd.DataFrame  # the variables of each
     statistics: Callable[[float], pd.DataFrame]  # given the level of the intervals
     columns: Callable[[], np.ndarray]  # (cell, column)
+    confounded: Callable[[], np.ndarray]  # for each cell, whether the design cannot estimate it
     kind: str  # 'probability', 'rate', 'number' or 'count'
     levels: str = ""  # of the random effects, in words
 
@@ -40,7 +37,7 @@ class Estimates(NamedTuple):
 class Findings(ABC):
     """Each label has a row of columns: posterior draws, or the points from which the delta method works."""
 
-    _REBUILT = ("problem", "route")  # these hold functions, so they are left out of a pickle
+    _REBUILT: tuple[str, ...] = ("problem", "route")  # these hold functions, so they are left out of a pickle
 
     def __init__(
         self, model: Model, sets: Sequence[Histories | MArray], labelled: Labelled, problem: Problem | None
@@ -118,10 +115,11 @@ class Findings(ABC):
                 cells=pd.DataFrame(index=[0]),
                 statistics=partial(self._of_derived, parameter, derived[parameter]),
                 columns=lambda: derived[parameter][None],
+                confounded=partial(self.are_confounded, [parameter]),
                 kind="probability",
             )
-        if parameter not in self._parameters():
-            raise unknown("parameter", parameter, [*self._parameters(), *derived])
+        if parameter not in self.parameters():
+            raise unknown("parameter", parameter, [*self.parameters(), *derived])
         if parameter in problem.frame.reported and at is None:
             cells = problem.frame.cells(problem, parameter)
             labels = [label for label in cells if label in self.labelled or label in derived]
@@ -130,31 +128,38 @@ class Findings(ABC):
                 cells=pd.DataFrame([cells[label] for label in labels]),
                 statistics=partial(self._of_labels, columns),
                 columns=lambda: np.array(list(columns.values())),
+                confounded=partial(self.are_confounded, labels),
                 kind="count" if parameter in problem.frame.counts else "probability",
             )
-        query: Asking
-        if parameter in problem.quantities:
-            query = query_of(problem, problem.quantities[parameter], at, random, seed)
-        else:
-            query = Query.of(problem, parameter, at, random, seed)
+        quantity = problem.quantities.get(parameter)
+        return self.at_rows(query_of(members(problem, parameter, quantity, random, seed), quantity, at))
+
+    def at_rows(self, query: Asking) -> Estimates:
+        """The estimates at a query's rows."""
         return Estimates(
             cells=query.frame,
             statistics=partial(self._of_query, query),
             columns=lambda: np.concatenate(list(query.evaluate(self.values))),
+            confounded=partial(self._confounded_rows, query),
             kind=query.kind,
             levels=query.levels.describe(),
         )
+
+    @property
+    def individual(self) -> list[str]:
+        """The individual covariates in the formulas."""
+        return list(self.problem.pool.units.covariates)
 
     def plotted(self) -> list[str]:
         """The parameters and quantities that are worth a plot, the main one first."""
         problem = self.problem
         varying = [own.name for own in problem.design.layouts if own.labels and not own.grid.spec.given_by_animal]
-        quantities = [name for name, quantity in problem.quantities.items() if is_known(problem, quantity)]
+        quantities = [name for name, quantity in problem.quantities.items() if usual_query(problem, quantity)]
         return problem.frame.plotted([name for name in varying + quantities if name not in problem.frame.internal])
 
     def names(self) -> list[str]:
         """What `columns_of` knows."""
-        return list(dict.fromkeys([*self.shown, *self._parameters(), *self.problem.derived(self.labelled)]))
+        return list(dict.fromkeys([*self.shown, *self.parameters(), *self.problem.derived(self.labelled)]))
 
     def columns_of(self, name: str) -> np.ndarray:
         """A label as (column,), or a parameter as (column, cell)."""
@@ -181,11 +186,13 @@ class Findings(ABC):
     def _of_query(self, query: Asking, level: float) -> pd.DataFrame:
         level = fraction("level", level)
         parts = [self._describe(block, [query.kind] * len(block), level) for block in query.evaluate(self.values)]
-        statistics, redundancy = pd.concat(parts, ignore_index=True), self.redundancy
+        return self._marked(pd.concat(parts, ignore_index=True), self._confounded_rows(query))
+
+    def _confounded_rows(self, query: Asking) -> np.ndarray:
+        redundancy = self.redundancy
         if not redundancy.groups:
-            return statistics
-        confounded = [redundancy.confounds(block) for block in query.evaluate(redundancy.probes)]
-        return self._marked(statistics, np.concatenate(confounded))
+            return np.zeros(len(query.frame), bool)
+        return np.concatenate([redundancy.confounds(block) for block in query.evaluate(redundancy.probes)])
 
     def _marked(self, statistics: pd.DataFrame, confounded: np.ndarray) -> pd.DataFrame:
         """The statistics, with a column that marks the confounded rows if there are any."""
@@ -194,7 +201,8 @@ class Findings(ABC):
     def _table(self, labelled: Labelled, level: float) -> pd.DataFrame:
         return self._describe(np.array(list(labelled.values())), [*map(self.problem.kind_of, labelled)], level)
 
-    def _parameters(self) -> list[str]:
+    def parameters(self) -> list[str]:
+        """The names that `estimates` takes, besides what the model derives."""
         used = [name for name, places in self.problem.design.reach.items() if places.any()]
         shown = [name for name in used if name not in self.problem.frame.internal]
         labels = [*self.labelled, *self.problem.frame.on_request(self.problem, self.labelled)]
@@ -225,9 +233,13 @@ class Findings(ABC):
 
     def title(self) -> str:
         """The model and the size of the data."""
+        return f"{self.model!r}\n{self.size()}"
+
+    def size(self) -> str:
+        """That of the data, in words."""
         unit = "releases" if all(isinstance(data, MArray) for data in self.sets) else "animals"
         occasions = max(data.n_occasions for data in self.sets)
-        return f"{self.model!r}\n{sum(map(len, self.sets)):,} {unit}, {occasions} occasions"
+        return f"{sum(map(len, self.sets)):,} {unit}, {occasions} occasions"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in self._REBUILT}

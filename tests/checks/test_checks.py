@@ -31,6 +31,28 @@ def test_r2ucare_figures(dippers, path):
     assert geese.loc["3G.SR", ["statistic", "df"]].tolist() == pytest.approx([117.753, 12], abs=1e-3)
     assert geese.loc["WBWA", ["statistic", "df"]].tolist() == pytest.approx([472.855, 20], abs=1e-3)
     assert "Memory" in geese.suggests["WBWA"]
+    assert geese.loc["3G.SM", ["statistic", "df"]].tolist() == pytest.approx([302.769, 119], abs=1e-3)
+    for test, expected in {"M.ITEC": (68.222, 27), "M.LTEC": (20.990, 19), "total": (982.592, 197)}.items():
+        assert geese.loc[test, ["statistic", "df"]].tolist() == pytest.approx(expected, abs=0.1)
+
+
+def test_details_add_up_and_signs_point_the_right_way():
+    for data in (TRANSIENTS, cmr.whooper_swans()):
+        table, details = cmr.goodness_of_fit(data), cmr.goodness_of_fit(data, details=True)
+        sums = details[["statistic", "df"]].groupby("test", sort=False).sum()
+        assert sums.to_numpy() == pytest.approx(table[["statistic", "df"]][:-1].to_numpy())
+    assert details.index[0] == ("3G.SR", "1980", "elsewhere")
+    assert cmr.goodness_of_fit(TRANSIENTS).signed["3.SR"] > 5 and cmr.goodness_of_fit(TRAPPED).signed["2.CT"] < -5
+
+
+@pytest.mark.parametrize(("sites", "releases"), [(3, 400), (9, 200)])
+def test_the_multistate_test_passes_sound_data_and_finds_a_trap_response(sites, releases):
+    values = {"phi": [0.8] * sites, "p": 0.5, "psi": np.full((sites, sites), 0.2 / sites) + 0.8 * np.eye(sites)}
+    design = {"occasions": 8, "releases": releases}
+    tables = [cmr.goodness_of_fit(cmr.simulate(cmr.Multistate(), values, seed=seed, **design)) for seed in range(4)]
+    assert 0.6 < np.mean([table.c_hat["total"] for table in tables]) < 1.2
+    trapped = cmr.simulate(cmr.Multistate(p="~ trap"), values | {"p": [0.7, 0.3]}, seed=1, **design)
+    assert cmr.goodness_of_fit(trapped).p_value["M.ITEC"] < 1e-4
 
 
 def test_a_table_by_hand_leaves_out_the_removed():

@@ -6,9 +6,13 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from calibration_families import every_third_day
 from scipy import integrate, special, stats
 
 import cmrjax as cmr
+from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import Route
+from cmrjax.checks import predictive
 
 
 def in_pairs(histories, **columns):
@@ -152,3 +156,13 @@ def test_seasonal_survival_needs_marking_in_both_seasons():
     by_cause = cmr.Recovery(r="~ cause", causes={"shot": 2, "other": 3})
     with pytest.warns(cmr.ConvergenceWarning, match=r"confounded.*mortality\[shot\]"):
         cmr.mle(by_cause, cmr.simulate(by_cause, CAUSES, occasions=5, releases=500, seed=1))
+
+
+@pytest.mark.parametrize("model", [cmr.NestSurvival(), cmr.NestSurvival("~ (1 | id)")])
+def test_the_predictive_check_of_nests_is_calibrated_at_the_truth(model):
+    values, found = {"s": 0.9} | ({"s:sd(id)": 1.5} if model != cmr.NestSurvival() else {}), []
+    for seed in range(12):
+        problem = Problem(model, every_third_day(cmr.simulate(model, values, occasions=13, releases=40, seed=seed)))
+        draws = problem.values_of(values).repeat(20, 1)
+        found.append(predictive.check(Route(problem), draws, np.random.default_rng(seed)).p_value)
+    assert 0.25 < np.mean(found) < 0.75

@@ -11,6 +11,7 @@ from oracle import CASES, PSI
 import cmrjax as cmr
 from cmrjax import models
 from cmrjax.cli import arguments, main
+from cmrjax.output import words
 
 
 class Trial(NamedTuple):
@@ -113,7 +114,7 @@ def test_a_model_works_with_everything(name, tmp_path, monkeypatch, capsys):
     loaded = cmr.load(tmp_path / "fit.nc")
     loaded.report(tmp_path / "fit.html")
     assert loaded.summary().equals(found)
-    assert f'alt="Estimates of {first}"' in (tmp_path / "fit.html").read_text("utf-8")
+    assert words.title(first) in (tmp_path / "fit.html").read_text("utf-8") and words.title(first) in repr(fit)
 
     study = cmr.sweep(model, {"a": {"values": values, **design}}, replicates=1, vectorize=True, **SHORT)
     assert "error" not in set(study.replicates.status) and study.summary().bias.notna().any()
@@ -121,6 +122,8 @@ def test_a_model_works_with_everything(name, tmp_path, monkeypatch, capsys):
     if not maximised:
         return
     best = cmr.mle(model, data, starts=1)
+    best.save(tmp_path / "best.nc")
+    assert repr(cmr.load(tmp_path / "best.nc")) == repr(best)
     assert best.loglik >= cmr.log_likelihood(model, data, values | sizes)
     if type(model).__name__ in arguments.MODELS.values():
         data.write(tmp_path / (file := "data.csv" if data.covariates.isna().any(axis=None) else "data.inp"))

@@ -50,3 +50,13 @@ def test_derive_on_a_maximum_is_the_delta_method():
     phi, se = result.summary().loc["phi", ["estimate", "se"]]
     found = result.derive({"lifespan": lambda v: -1 / np.log(v["phi"])}).loc["lifespan"]
     assert [found.estimate, found.se] == pytest.approx([-1 / np.log(phi), se / (phi * np.log(phi) ** 2)], rel=1e-5)
+
+
+def test_a_number_that_names_levels_is_not_held_at_its_mean(birds):
+    data = cmr.Histories(birds.events, covariates={"mass": birds.covariates.mass, "site": np.arange(len(birds)) % 2})
+    result = cmr.mle(cmr.CJS("~ factor(site) + mass"), data)
+    found, table = result.summary().estimate, result.estimates("phi", at={"mass": [100]})
+    logits = found["phi:Intercept"] + 100 * found["phi:mass"] + np.array([0, found["phi:factor(site)[1]"]])
+    assert list(table.site) == [0, 1] and list(table.estimate) == pytest.approx(1 / (1 + np.exp(-logits)))
+    with pytest.raises(cmr.InputError, match="Unknown level 0.5"):
+        result.estimates("phi", at={"site": [0.5]})

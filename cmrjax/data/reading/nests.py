@@ -61,6 +61,10 @@ def from_records(text: str, options: Options, comments: Mapping[int, str]) -> Pa
 
 def from_table(cells: Cells, options: Options) -> Parsed:
     """RMark's table, or else one with a row for each visit."""
+    ages = {name.lower(): name for name in (_AGE_FOUND, _AGE_ON_DAY_ONE)}
+    spelled = [ages.get(plain, name) for plain, name in zip(_plain_names(cells), cells.names or (), strict=True)]
+    cells = replace(cells, names=tuple(spelled))
+    options = replace(options, covariates=tuple(ages.get(name.lower(), name) for name in options.covariates))
     if not fits(cells):
         return _from_visits(cells, options)
     columns = [_plain_names(cells).index(name) for name in _DAYS]

@@ -127,6 +127,12 @@ class Periods(Sampled):
         pool = problem.pool
         return sampled.captures(pool) if self.robust else float(pool.weight.sum() * pool.n_occasions)
 
+    def log_share_expected(self, problem: Bound, estimate: np.ndarray) -> np.ndarray:
+        """For the full closed model, MARK does not divide by the chance of being caught."""
+        if self.robust or self.conditional:
+            return super().log_share_expected(problem, estimate)
+        return np.log(np.broadcast_to(problem.matrices(estimate).arrival.caught[0, 0], problem.pool.n_units))
+
     def log_expected_catch(self, problem: Bound, values: np.ndarray) -> np.ndarray:
         if problem.term.animals is None:
             return super().log_expected_catch(problem, values)

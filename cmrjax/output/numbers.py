@@ -1,0 +1,24 @@
+"""How numbers are written in tables."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+
+def table(frame: pd.DataFrame, rows: int | None = None) -> str:
+    """Any table, with its numbers rounded."""
+    return frame.to_string(max_rows=rows, formatters={column: partial(cell, column) for column in frame}, na_rep="")
+
+
+def cell(column: str, value: Any) -> str:
+    """A value in a table. A number has three decimals, or three digits if it is small."""
+    if isinstance(value, str):
+        return value
+    if pd.isna(value) or column == "confounded" or column == "weak":
+        return "yes" if pd.notna(value) and value else ""
+    if column.startswith("ess") or column in ("df", "n_parameters"):
+        return f"{value:.0f}"
+    if column in ("p_value", "weight"):
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return f"{value:.3g}" if 0 < abs(value) < 0.005 else f"{value:.3f}"
