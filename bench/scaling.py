@@ -2,9 +2,10 @@
 
     python bench/scaling.py [NAME ...]
 
-The names are yardstick, start, animals, covariates, augment, sweep and reading; by default, all.
+The names are yardstick, start, animals, covariates, augment, sweep, cores, afterwards and reading; by default, all.
 """
 
+import os
 import sys
 import tempfile
 import warnings
@@ -132,6 +133,30 @@ def sweep():
     show("sweep: 1,000 replicates, over 100", 2 * many / (before + after), "at most 11")
 
 
+def long_sweep(count):
+    """Confined to so many cores, with the code already in the cache."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(count)])
+    cmr.sweep(cmr.CJS(), {"a": SWEEP}, replicates=4, seed=0)
+    return timed(cmr.sweep, cmr.CJS(), {"a": SWEEP}, replicates=5000, seed=1)[0]
+
+
+def cores():
+    one, two = (own_process("long_sweep", count)[0] for count in (1, 2))
+    show("sweep: 5,000 replicates on one core, over two", one / two, "at least 1.8")
+
+
+def afterwards():
+    model, data = with_covariates(1, 35_000)
+    seconds, fit = timed(cmr.fit, model, data, seed=1)
+    with tempfile.TemporaryDirectory() as folder:
+        steps = {
+            "compare": timed(cmr.compare, {"it": fit})[0],
+            "report": timed(fit.report, Path(folder) / "it.html")[0],
+        }
+    for name, own in steps.items():
+        show(f"35,000 animals with a covariate: {name} ({own:.1f} s), over a first fit", own / seconds, "no target")
+
+
 def read_and_pool(path):
     values = {"phi": 0.7, "p": 0.5}
     cmr.log_likelihood(cmr.CJS(), cmr.Histories(["11"]), values)
@@ -161,5 +186,15 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["call"]:
         print(globals()[sys.argv[2]](*sys.argv[3:]))
     else:
-        for name in sys.argv[1:] or ["yardstick", "start", "animals", "covariates", "augment", "sweep", "reading"]:
+        for name in sys.argv[1:] or [
+            "yardstick",
+            "start",
+            "animals",
+            "covariates",
+            "augment",
+            "sweep",
+            "cores",
+            "afterwards",
+            "reading",
+        ]:
             globals()[name]()

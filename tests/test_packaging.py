@@ -10,7 +10,7 @@ import pytest
 
 
 @pytest.mark.slow
-def test_the_wheel_fits_the_kites(tmp_path):
+def test_the_wheel_fits_the_swans(tmp_path):
     build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, Path(__file__).parents[1]]
     subprocess.run(build, check=True, capture_output=True)
     (wheel,) = tmp_path.glob("*.whl")
@@ -20,10 +20,10 @@ def test_the_wheel_fits_the_kites(tmp_path):
     script = "import cmrjax.cli; print(cmrjax.__file__); cmrjax.cli.main()"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     done = subprocess.run(
-        [sys.executable, "-c", script, "example", "red-kites"],
+        [sys.executable, "-c", script, "example", "swans"],
         cwd=tmp_path,
         env=environment,
         capture_output=True,
         text=True,
     )
-    assert done.stdout.startswith(str(tmp_path)) and "s[2+]" in done.stdout
+    assert done.stdout.startswith(str(tmp_path)) and "phi[reserve,2+]" in done.stdout

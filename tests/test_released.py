@@ -26,3 +26,9 @@ def test_format_version_1_still_opens():
     assert open_population.augment == 400 and open_population.estimates("N").sex.unique().tolist() == ["F", "M", "all"]
     assert open_population.states().shape == (4 * len(open_population.data), 3)
     assert cmr.load(FIXTURES / "study-v1").summary().replicates.tolist() == [2, 2]
+
+
+def test_a_stored_maximum_opens():
+    result = cmr.load(FIXTURES / "mle-v1.nc")
+    assert result.summary().loc["N", ["estimate", "se"]].tolist() == pytest.approx([106.6493, 11.606725], rel=1e-6)
+    assert result.n_parameters == 2 and len(result.estimates("p")) == 2

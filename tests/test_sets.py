@@ -46,7 +46,7 @@ def test_an_average_is_that_of_each_models_own_curve(example, tmp_path):
             for variable in ("sex", "weight")
             if variable in example[name].model.formulas["phi"]
         }
-        expected += weight * example[name].estimates("phi", at=at or None).estimate.to_numpy()
+        expected = expected + weight * example[name].estimates("phi", at=at or None).estimate.to_numpy()
     assert len(table) == 4 and list(table.estimate) == pytest.approx(expected)
     assert len(average.plot("phi").axes[0].lines) == 2 and "Apparent survival" in repr(average)
     cmr.compare(example).report(tmp_path / "set.html")

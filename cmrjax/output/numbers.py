@@ -1,5 +1,6 @@
 """How numbers are written in tables."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,13 @@ def table(frame: pd.DataFrame, rows: int | None = None) -> str:
     return frame.to_string(max_rows=rows, formatters={column: partial(cell, column) for column in frame}, na_rep="")
 
 
-def cell(column: str, value: Any) -> str:
+def row(values: Mapping[str, Any]) -> list[str]:
+    """A row's values, by column. Where its estimate is not small, three decimals will do for them all."""
+    estimate = values.get("mean", values.get("estimate", 0))
+    return [cell(column, value, small=0.0005 if abs(estimate) >= 0.05 else 0.005) for column, value in values.items()]
+
+
+def cell(column: str, value: Any, small: float = 0.005) -> str:
     """A value in a table. A number has three decimals, or three digits if it is small."""
     if isinstance(value, str):
         return value
@@ -21,4 +28,4 @@ def cell(column: str, value: Any) -> str:
         return f"{value:.0f}"
     if column in ("p_value", "weight"):
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    return f"{value:.3g}" if 0 < abs(value) < 0.005 else f"{value:.3f}"
+    return f"{value:.3g}" if 0 < abs(value) < small else f"{value:.3f}"

@@ -197,13 +197,10 @@ def _goodness(findings: Findings) -> dict[str, Any] | None:
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
     """Each cell is its text, and whether it is a number."""
     frame = pd.DataFrame(frame).reset_index()
-    rows = [
-        [
-            (numbers.cell(column, value), not isinstance(value, str | bool))
-            for column, value in zip(frame.columns, row, strict=True)
-        ]
-        for row in frame.astype(object).to_numpy().tolist()
-    ]
+    rows = []
+    for values in frame.astype(object).to_numpy().tolist():
+        texts = numbers.row(dict(zip(frame.columns, values, strict=True)))
+        rows.append([(text, not isinstance(value, str | bool)) for text, value in zip(texts, values, strict=True)])
     return {"columns": list(frame.columns), "rows": rows}
 
 

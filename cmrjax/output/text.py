@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from cmrjax.output import answers
+from cmrjax.output import answers, numbers
 from cmrjax.output.answers import Block
-from cmrjax.output.numbers import cell, table
 from cmrjax.summaries.averaged import Averaged
 from cmrjax.summaries.findings import Findings
 from cmrjax.summaries.joint import Joint
@@ -23,22 +22,20 @@ def of_average(averaged: Averaged) -> str:
 
 def of_joint(joint: Joint, rows: int) -> str:
     """The heading, the summary cut to so many rows, and any notes."""
-    return "\n".join([joint.heading(), table(joint.summary(), rows), *joint.notes()])
+    return "\n".join([joint.heading(), numbers.table(joint.summary(), rows), *joint.notes()])
 
 
 def in_blocks(blocks: Sequence[Block]) -> str:
     """One table, with a title above each block."""
     columns = list(dict.fromkeys(column for block in blocks for column in block.table))
-    grids = [
-        [[f"  {name}", *(cell(column, row.get(column)) for column in columns)] for name, row in block.table.iterrows()]
-        for block in blocks
-    ]
+    tables = [block.table.reindex(columns=columns) for block in blocks]
+    grids = [[[f"  {name}", *numbers.row(values)] for name, values in own.iterrows()] for own in tables]
     header = ["", *columns]
     widths = [max(map(len, texts)) for texts in zip(header, *(row for grid in grids for row in grid), strict=True)]
 
     def line(texts: list[str]) -> str:
-        numbers = [text.rjust(width) for text, width in zip(texts[1:], widths[1:], strict=True)]
-        return "  ".join([texts[0].ljust(widths[0]), *numbers]).rstrip()
+        rest = [text.rjust(width) for text, width in zip(texts[1:], widths[1:], strict=True)]
+        return "  ".join([texts[0].ljust(widths[0]), *rest]).rstrip()
 
     lines = [line(header)]
     for block, grid in zip(blocks, grids, strict=True):

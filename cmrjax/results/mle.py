@@ -50,7 +50,7 @@ class MLE(Result[Maximum]):
 
     @one_blas_thread()
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """One row per label: `estimate`, `se`, and an interval: Wald's on the link scale, or a profile on a boundary."""
+        """One row per label: `estimate`, `se`, and an interval (Wald's on the link scale, or else a profile)."""
         return self._findings.summary(level)
 
     def save(self, path: PathLike) -> None:

@@ -1,21 +1,24 @@
 """The vectorised path that GPUs take, and the cache of compiled code."""
 
 import os
+import pickle
 import subprocess
 import sys
 import textwrap
+from unittest import mock
 
 import jax
 import numpy as np
-import oracle
 import pytest
+from lowering import assert_lowers_for_cuda
 from studies import STUDIES
 
 import cmrjax as cmr
+from cmrjax import spreading
 from cmrjax.binding.pooled import Pooled
 from cmrjax.binding.problem import Problem
 from cmrjax.binding.routes import Route
-from cmrjax.engine import compiler, disk, geometry, kernel, optimise
+from cmrjax.engine import compiler, disk, optimise
 
 SCENARIO = {"values": {"phi": 0.7, "p": 0.5}, "occasions": 7, "releases": 50}
 DATA = cmr.simulate(cmr.CJS(), seed=1, **SCENARIO)
@@ -38,18 +41,7 @@ def test_vectorised_sweeps_agree_with_threads_and_do_not_depend_on_the_batch():
     assert fewer.equals(lanes.iloc[:6])
 
 
-@pytest.mark.parametrize("name", ["cjs", "multistate", "seber", "multievent", "mixture", "jolly-seber"])
-@pytest.mark.slow
-def test_the_sampler_lowers_for_cuda_without_calls_to_the_host(name):
-    if name in oracle.CASES:
-        model, values = oracle.CASES[name][:2]
-        target = Problem(model, cmr.simulate(model, values, occasions=5, releases=30, seed=1)).target
-    else:
-        target = Problem(cmr.JollySeber("~ (1 | time)", "~ (1 | id)"), DATA).target
-    assert_lowers_for_cuda(target)
-
-
-@pytest.mark.parametrize("name", ["swans", "frailty", "breeders", "dolphins"])
+@pytest.mark.parametrize("name", ["swans", "frailty", "dolphins", "seabirds_incomplete"])
 @pytest.mark.slow
 def test_the_pooled_route_lowers_for_cuda(name):
     density = Route(Problem(*STUDIES[name]())).density
@@ -61,19 +53,6 @@ def test_the_pooled_route_lowers_for_cuda(name):
 def test_the_pooled_route_runs_vectorised():
     threads, lanes = (cmr.fit(*STUDIES["swans"](), seed=1, vectorize=choice).summary() for choice in (False, True))
     assert (abs(lanes["mean"] - threads["mean"]) < 0.1 * threads.sd).all()
-
-
-def assert_lowers_for_cuda(target):
-    (size,) = target.shape
-    with jax.enable_x64(True):
-        leaves = [jax.ShapeDtypeStruct((8, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(target)]
-        shapes = [(8, 1, size + kernel.CONTROLS), (8, *geometry.packed_shape(target))]
-        others = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-        exported = jax.export.export(jax.jit(compiler.program(kernel.advance, target, 8)), platforms=["cuda"])(
-            leaves, *others
-        )
-    assert exported.platforms == ("cuda",) and exported.out_avals[0].dtype == np.float64
-    assert "callback" not in exported.mlir_module()
 
 
 def run_python(script, **environment):
@@ -195,3 +174,78 @@ def test_a_lopsided_design_has_a_gradient_without_scatters():
     )
     with jax.enable_x64(True):
         assert float(function(jax.tree.leaves(target), x)[0]) == pytest.approx(target.flat(x))
+
+
+def test_fits_need_no_cpu_backend(monkeypatch):
+    """With JAX_PLATFORMS=cuda, asking for the CPU raises this error, and the default devices are the cards."""
+    local_devices = jax.local_devices
+
+    def without_cpu(*arguments, backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return local_devices(*arguments, backend=backend)
+
+    expected = cmr.mle(cmr.CJS(), DATA).summary().estimate
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    assert cmr.mle(cmr.CJS(), DATA).summary().estimate.equals(expected)
+    assert list(cmr.fit(cmr.CJS(), DATA, seed=1).summary()["mean"]) == pytest.approx(list(expected), abs=0.02)
+    with pytest.raises(cmr.InputError, match="JAX_PLATFORMS"):
+        cmr.fit(cmr.CJS(), DATA, device="cpu")
+
+
+def test_a_cluster_of_cards_gets_batches_that_fill_them(monkeypatch):
+    sent = []
+
+    def as_finished(work, batches, client, on_gpu):
+        sent.extend(batches)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(spreading, "as_finished", as_finished)
+    with pytest.raises(KeyboardInterrupt):
+        cmr.sweep(cmr.CJS(), {"a": SCENARIO}, replicates=1000, device="gpu", client=mock.Mock())
+    assert [len(indices) for _, indices in sent] == [512, 488]
+
+
+def test_a_worker_does_not_claim_most_of_its_card(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    with mock.patch.dict(os.environ):
+        assert spreading._on_worker(pickle.dumps(os.getenv), "XLA_PYTHON_CLIENT_PREALLOCATE") == "false"
+
+
+@pytest.mark.slow
+def test_unusual_settings_and_missing_features_of_jax_cost_only_speed(tmp_path):
+    script = f"""
+        import sys, warnings, jax, numpyro, cmrjax as cmr
+        sys.modules.update(dict.fromkeys(["jax.experimental.xla_metadata", "jax.experimental.serialize_executable"]))
+        data = cmr.simulate(cmr.CJS(), seed=1, **{SCENARIO})
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = cmr.fit(cmr.JollySeber(p="~ time"), data, chains=1, draws=50, warmup=50, seed=1)
+        print(sum("does not offer" in str(each.message) for each in caught), fit.idata.posterior.sizes["draw"])
+        print(cmr.mle(cmr.CJS(), data).loglik, jax.grad(lambda p: cmr.likelihood(cmr.CJS(), data)(dict(phi=0.7, p=p)))(0.5))
+    """
+    (tmp_path / "file").touch()
+    unwritable = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "file" / "home"))
+    warned, draws, loglik, slope = run_python(script, JAX_NUMPY_RANK_PROMOTION="raise", **unwritable).split()
+    assert (warned, draws) == ("2", "50") and np.isfinite(float(slope))
+    assert float(loglik) == pytest.approx(cmr.mle(cmr.CJS(), DATA).loglik)
+
+
+@pytest.mark.slow
+def test_processes_give_the_same_study_and_need_no_main_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        textwrap.dedent(f"""
+        import cmrjax as cmr
+        from cmrjax import spreading
+        from cmrjax.engine import devices
+        devices.cores, spreading._WORTH_PROCESSES, collect, remote = lambda: 2, 0, spreading._Here._collect, []
+        def noting(self, future):
+            remote.append(future in self.in_processes and future.exception() is None)
+            return collect(self, future)
+        spreading._Here._collect = noting
+        study = cmr.sweep(cmr.CJS(), {{"a": {SCENARIO}}}, replicates=16, seed=1)
+        print(any(remote), study.replicates["mean"].sum())
+    """)
+    )
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, check=True)
+    expected = cmr.sweep(cmr.CJS(), {"a": SCENARIO}, replicates=16, seed=1).replicates["mean"].sum()
+    assert (done.stdout, done.stderr) == (f"True {expected}\n", "")

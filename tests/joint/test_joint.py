@@ -208,3 +208,21 @@ def test_stored_joint_fits_open():
     joint, part = cmr.load(fixtures / "joint-v1.nc"), cmr.load(fixtures / "fit-v2.nc")
     assert joint.part("rings").summary().equals(part.summary())
     assert part.predict("s").to_numpy() == pytest.approx(joint.part("marks").predict("phi").to_numpy())
+
+
+@pytest.mark.slow
+def test_the_models_of_size_and_of_fates_can_be_observed_together():
+    closed = cmr.simulate(cmr.Closed(), {"p": 0.3}, occasions=5, superpopulation=200, seed=1)
+    growing = cmr.simulate(cmr.Pradel(), {"phi": 0.7, "p": 0.5, "f": 0.4}, occasions=5, superpopulation=300, seed=1)
+    radios = cmr.simulate(cmr.KnownFate(), {"s": 0.7}, occasions=5, releases=20, seed=1)
+
+    def together():
+        cmr.observe("closed", cmr.Closed(), closed)
+        marks = cmr.observe("marks", cmr.Pradel(), growing)
+        cmr.observe("radios", cmr.KnownFate(), radios, given={"s": marks["phi"]})
+
+    fit = cmr.fit(together, seed=1)
+    table = fit.summary()
+    for label, truth in {"closed.N": 200, "marks.lambda": 1.1, "marks.phi": 0.7}.items():
+        assert abs(table["mean"][label] - truth) < 3 * table.sd[label]
+    assert fit.part("radios").predict("cumulative")[..., -1].to_numpy() == pytest.approx(fit.draws("marks.phi") ** 4)

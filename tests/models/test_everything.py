@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from lowering import assert_lowers_for_cuda
 from oracle import CASES, PSI
 
 import cmrjax as cmr
 from cmrjax import models
+from cmrjax.binding.problem import Problem
+from cmrjax.binding.routes import Route
 from cmrjax.cli import arguments, main
 from cmrjax.output import words
 
@@ -23,7 +26,7 @@ class Trial(NamedTuple):
 
 
 RELEASES = {"occasions": 5, "releases": 150}
-WEIGHED = RELEASES | {"covariates": {"mass": {"mean": 0, "sd": 1}}}
+WEIGHED = {"occasions": 5, "releases": 20, "covariates": {"mass": {"mean": 0, "sd": 1}}}
 TRIALS = {type(case.model).__name__: Trial(case.model, case.values, RELEASES) for case in reversed(CASES.values())}
 TRIALS["JollySeber"] = Trial(
     cmr.JollySeber(), {"phi": 0.7, "p": 0.5, "b": 0.2}, {"occasions": 5, "superpopulation": 500}, {"N_super": 500}
@@ -119,6 +122,7 @@ def test_a_model_works_with_everything(name, tmp_path, monkeypatch, capsys):
     study = cmr.sweep(model, {"a": {"values": values, **design}}, replicates=1, vectorize=True, **SHORT)
     assert "error" not in set(study.replicates.status) and study.summary().bias.notna().any()
 
+    assert_lowers_for_cuda(Route(Problem(model, data)).density)
     if not maximised:
         return
     best = cmr.mle(model, data, starts=1)

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from conftest import SHARED
 from scipy import special, stats
+from studies import STUDIES
 
 import cmrjax as cmr
 
@@ -98,3 +99,27 @@ def test_mixture_classes_never_swap():
     assert (fit.draws("p[1]") < fit.draws("p[2]")).all()
     assert fit.estimates("p")["mean"].to_numpy() == pytest.approx([0.2, 0.8], abs=0.1)
     assert best["p:state[2]"] == pytest.approx(2 * special.logit(0.8), abs=0.7)
+
+
+@pytest.mark.slow
+def test_the_swans_reproduce_the_published_estimates():
+    """Soriano-Redondo et al. (2023): means and standard deviations, on a reserve and then elsewhere."""
+    published = {
+        "phi[{here},0]": [(0.912, 0.016), (0.721, 0.026)],
+        "phi[{here},1]": [(0.859, 0.018), (0.733, 0.022)],
+        "phi[{here},2+]": [(0.847, 0.005), (0.775, 0.005)],
+        "psi[{here},{there},0]": [(0.330, 0.021), (0.094, 0.013)],
+        "psi[{here},{there},1]": [(0.262, 0.021), (0.131, 0.013)],
+        "psi[{here},{there},2+]": [(0.244, 0.006), (0.069, 0.003)],
+        "p[{here},1,seen]": [(0.878, 0.022), (0.559, 0.025)],
+        "p[{here},2+,seen]": [(0.892, 0.007), (0.590, 0.007)],
+        "p[{here},2+,unseen]": [(0.562, 0.036), (0.317, 0.011)],
+    }
+    model, data = STUDIES["swans"]()
+    table = cmr.fit(model, data, seed=1).summary()
+    assert len(data) == 6950 and data.states == ("reserve", "elsewhere")
+    for pattern, figures in published.items():
+        for here, there, expected in zip(data.states, data.states[::-1], figures, strict=True):
+            assert list(table.loc[pattern.format(here=here, there=there), ["mean", "sd"]]) == pytest.approx(
+                expected, abs=0.002
+            )

@@ -179,6 +179,12 @@ def test_calibration(family):
     assert calibration.p_value(calibration.ranks(family, 100)) > 0.005
 
 
+@pytest.mark.parametrize("family", calibration.SIZES_AND_FATES, ids=lambda family: family.__name__)
+@pytest.mark.slow
+def test_calibration_of_sizes_and_fates(family):
+    assert calibration.p_value(calibration.ranks(family, 50)) > 0.005
+
+
 @pytest.mark.slow
 def test_calibration_fails_for_a_wrong_likelihood():
     assert calibration.p_value(calibration.ranks(calibration.cjs, 100, spoil=calibration.with_wrong_intervals)) < 1e-4
