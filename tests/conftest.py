@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,8 @@ import numpyro  # noqa: F401  (ArviZ 1 would load it lazily, which breaks the te
 import pytest
 
 import cmrjax as cmr
+
+gc.set_threshold(100_000, 20, 20)  # tracing makes millions of objects, which the collector would walk again and again
 
 SHARED = Path(__file__).parents[2] / "shared"
 

@@ -32,7 +32,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
             Path(code.split()[1]).write_text(code)
         elif language == "text":  # output: the draws differ between machines, but the means must be near
             shown, printed = (
-                dict(re.findall(r"(?m)^ *(\S+) +(0\.\d+)", each)) for each in (code, capsys.readouterr().out)
+                dict(re.findall(r"(?m)^(\S+) +(0\.\d+)", each)) for each in (code, capsys.readouterr().out)
             )
             assert shown and {k: float(v) for k, v in shown.items()} == pytest.approx(
                 {k: float(v) for k, v in printed.items()}, abs=0.02

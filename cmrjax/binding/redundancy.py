@@ -29,11 +29,12 @@ class Redundancy(NamedTuple):
     groups: list[list[str]]
     probes: np.ndarray  # the design's values (label, column): a step up each coordinate, then a step down each
     null: np.ndarray  # (coordinate, direction): the directions in which the likelihood does not change
+    on_request: tuple[str, ...] = ()  # further labels that are confounded, which results list only when asked
 
     @property
     def labels(self) -> list[str]:
         """Every confounded label."""
-        return [name for group in self.groups for name in group]
+        return [*(name for group in self.groups for name in group), *self.on_request]
 
     def confounds(self, table: np.ndarray) -> np.ndarray:
         """Which quantities, given as (quantity, column) at the probes, change where the likelihood does not."""
@@ -66,8 +67,13 @@ def find_redundancy(problem: Problem) -> Redundancy:
     if null.size:
         more = 200 + 20 * size
         null = _null_space(np.concatenate([jacobian, scores(_simulated(problem, more, rng)), scores(observed(more))]))
-    groups = _groups(problem, probes, null) if null.size else []
-    return Redundancy(rank=size - null.shape[1], groups=groups, probes=probes, null=null)
+    if not null.size:
+        return Redundancy(rank=size, groups=[], probes=probes, null=null)
+    labelled = problem.labelled(probes)
+    further = problem.frame.on_request(problem, labelled)
+    listed = {name: own for name, own in (labelled | problem.derived(labelled)).items() if name not in further}
+    found = Redundancy(rank=size - null.shape[1], groups=_groups(problem, listed, null), probes=probes, null=null)
+    return found._replace(on_request=tuple(name for name, own in further.items() if found.confounds(own[None])[0]))
 
 
 def _of_covariates(problem: Problem, probes: np.ndarray) -> np.ndarray:
@@ -77,12 +83,10 @@ def _of_covariates(problem: Problem, probes: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(_slopes(np.concatenate(list(densities.values()))), "r"))
 
 
-def _groups(problem: Problem, probes: np.ndarray, null: np.ndarray) -> list[list[str]]:
+def _groups(problem: Problem, labelled: dict[str, np.ndarray], null: np.ndarray) -> list[list[str]]:
     """The labels that move along the null space, derived ones included, grouped by the directions that they share."""
     from scipy.sparse.csgraph import connected_components
 
-    labelled = problem.labelled(probes)
-    labelled |= problem.derived(labelled)
     moved = _along(null, np.array(list(labelled.values())))
     lengths = np.linalg.norm(moved, axis=1)
     is_effect = np.array([problem.design.kinds.get(name) in DRAWN for name in labelled])

@@ -33,13 +33,17 @@ class Distances:
         """The share of draws in which the replicate is the further. Near 0, the model fits badly."""
         return float((self.replicated > self.observed).mean() + (self.replicated == self.observed).mean() / 2)
 
+    @property
+    def _p(self) -> str:
+        """The p-value in words. The draws cannot show one below 1 in their number."""
+        return f"p = {self.p_value:.3f}" if self.p_value >= 0.001 else f"p < {max(1 / len(self.observed), 0.001):.3f}"
+
     def __repr__(self) -> str:
         verdict = (
             "The data stray further from the model than it predicts." if self.p_value < 0.05 else "No sign of misfit."
         )
-        p = f"= {self.p_value:.3f}" if self.p_value >= 0.001 else f"< {max(1 / len(self.observed), 0.001):.3f}"
         return (
-            f"Predictive check: p {p} (Freeman-Tukey distance {self.observed.mean():.1f} observed, "
+            f"Predictive check: {self._p} (Freeman-Tukey distance {self.observed.mean():.1f} observed, "
             f"{self.replicated.mean():.1f} replicated). {verdict}"
         )
 

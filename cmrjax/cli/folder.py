@@ -28,7 +28,9 @@ def finish(result: Any, out: Path | None) -> None:
         if out is not None:
             result.save(out / "fit.nc")
             write_text(out / "summary.csv", csv_text(result.summary().reset_index()))
-            write_text(out / "estimates.csv", csv_text(answers.as_frame(findings_of(result))))
+            # Without coefficients, the summary already is the table of probabilities.
+            if answers.coefficients(findings_of(result)) or (out / "estimates.csv").exists():
+                write_text(out / "estimates.csv", csv_text(answers.as_frame(findings_of(result))))
     finally:
         print(text.of(findings_of(result), _ROWS), flush=True)
     if out is not None:

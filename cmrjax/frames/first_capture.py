@@ -13,5 +13,5 @@ class FirstCapture(Frame):
 
     def scope(self, problem: Bound, maximised: bool) -> str:
         if self.models_first_code and problem.pool.n_codes > 1:
-            return "conditional on the time of first capture"
-        return "conditional on the time of first capture and on the code then"
+            return "conditional on the time of first capture, but not on its code"
+        return "conditional on first capture"

@@ -58,10 +58,10 @@ class Unmarked(NamedTuple):
         states, first = np.full((len(everyone), occasions), -1, np.int8), np.full(len(everyone), occasions)
         states[everyone, time] = state
         for t in range(occasions):
-            who = np.flatnonzero(states[:, t] >= 0)
-            caught = rng.random(len(who)) < self.p[states[who, t], t, node[who], unit[who]]
-            first[who[caught]], who = t, who[~caught]
+            waiting, state = states[:, t] >= 0, np.maximum(states[:, t], 0)
+            first[waiting & (rng.random(len(everyone)) < self.p[state, t, node, unit])] = t
             if t < occasions - 1:
-                to = choose(self.move[states[who, t], :, t, node[who], unit[who]].T, rng)
-                states[who, t + 1] = np.where(to < count, to, -1)
+                to = choose(self.move[state, :, t, node, unit].T, rng)
+                lives = waiting & (first > t) & (to < count)
+                states[lives, t + 1] = to[lives]
         return Arrived(first=first, states=states)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from cmrjax.binding.problem import Problem
 from cmrjax.output.figures import COLOURS, Plot, literal, name_ticks, panels
@@ -34,8 +34,6 @@ def of(problem: Problem) -> Plot:
         shown = range(0, count, -(-count // 12))
         axes[1].set_yticks(shown, [literal(calendar.levels[k]) for k in shown])
         axes[1].set(xlabel="next met", ylabel="released")
-        bar = figure.colorbar(
-            image, ax=axes[1], label="Animals", ticks=LogLocator(subs=(1, 3)), format=ScalarFormatter()
-        )
+        bar = figure.colorbar(image, ax=axes[1], label="Animals", ticks=LogLocator(subs=(1, 3)), format="{x:g}")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
     return figure

@@ -82,7 +82,7 @@ def predictive(check: Distances) -> Plot:
     axes.set(
         xlim=ends, ylim=ends, xlabel="Freeman–Tukey distance, observed", ylabel="Freeman–Tukey distance, replicated"
     )
-    axes.set_title(f"Predictive check: p = {check.p_value:.2f}", fontsize=11)
+    axes.set_title(f"Predictive check: {check._p}", fontsize=11)
     return figure
 
 

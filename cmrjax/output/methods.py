@@ -46,7 +46,7 @@ def _formula(layout: Layout) -> str:
 def _sampled(posterior: Posterior, blackjax: str) -> list[str]:
     by_prior: dict[str, list[str]] = {}
     for layout in (layout for layout in used(posterior) if layout.labels):
-        by_prior.setdefault(" and ".join(priors(layout, posterior.model)), []).append(layout.name)
+        by_prior.setdefault(", and ".join(priors(layout, posterior.model)), []).append(layout.name)
     (chains, draws), checks = posterior.shape, posterior.convergence
     r_hat = np.nanmax([1.0, *checks["r_hat"].values()])
     ess = np.nanmin([np.inf, *checks["ess_bulk"].values()])

@@ -29,7 +29,7 @@ def in_blocks(blocks: Sequence[Block]) -> str:
     """One table, with a title above each block."""
     columns = list(dict.fromkeys(column for block in blocks for column in block.table))
     tables = [block.table.reindex(columns=columns) for block in blocks]
-    grids = [[[f"  {name}", *numbers.row(values)] for name, values in own.iterrows()] for own in tables]
+    grids = [[[str(name), *numbers.row(values)] for name, values in own.iterrows()] for own in tables]
     header = ["", *columns]
     widths = [max(map(len, texts)) for texts in zip(header, *(row for grid in grids for row in grid), strict=True)]
 
@@ -37,10 +37,10 @@ def in_blocks(blocks: Sequence[Block]) -> str:
         rest = [text.rjust(width) for text, width in zip(texts[1:], widths[1:], strict=True)]
         return "  ".join([texts[0].ljust(widths[0]), *rest]).rstrip()
 
-    lines = [line(header)]
+    lines = []
     for block, grid in zip(blocks, grids, strict=True):
         own = [line(row) for row in grid]
         if block.hidden:
-            own.insert(len(own) // 2, f"  ... and {block.hidden} more")
-        lines += [block.title, *own]
-    return "\n".join(lines)
+            own.insert(len(own) // 2, f"... and {block.hidden} more")
+        lines += ["", f"{block.title}:", *own]
+    return "\n".join([line(header), *lines[1:]])

@@ -127,7 +127,7 @@ class Maximum(Findings):
         return f"Maximum likelihood: {self.title()}\n{line}"
 
     def notes(self) -> list[str]:
-        on_boundary = f"On a boundary, with a profile-likelihood interval: {', '.join(self.boundary)}."
+        on_boundary = f"On a boundary: {', '.join(self.boundary)}. Intervals there are by profile likelihood."
         return [on_boundary, *super().notes()] if self.boundary else super().notes()
 
     def doubts(self) -> list[str]:

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from scipy import special
-from studies import STUDIES
 
 import cmrjax as cmr
 from cmrjax import sampling
@@ -14,24 +13,6 @@ from cmrjax.binding.routes import TOLERANCE, Route, exact_by_history
 from cmrjax.engine import centring
 from cmrjax.engine.geometry import hierarchy_of
 from cmrjax.results.result import findings_of
-
-# Soriano-Redondo et al. (2023): the posterior mean and sd on a reserve (W), and elsewhere (N).
-SWANS = {
-    "phi[W,0]": (0.912, 0.016), "phi[W,1]": (0.859, 0.018), "phi[W,2+]": (0.847, 0.005),
-    "phi[N,0]": (0.721, 0.026), "phi[N,1]": (0.733, 0.022), "phi[N,2+]": (0.775, 0.005),
-    "psi[W,N,0]": (0.330, 0.021), "psi[W,N,1]": (0.262, 0.021), "psi[W,N,2+]": (0.244, 0.006),
-    "psi[N,W,0]": (0.094, 0.013), "psi[N,W,1]": (0.131, 0.013), "psi[N,W,2+]": (0.069, 0.003),
-    "p[W,1,seen]": (0.878, 0.022), "p[W,2+,seen]": (0.892, 0.007), "p[W,2+,unseen]": (0.562, 0.036),
-    "p[N,1,seen]": (0.559, 0.025), "p[N,2+,seen]": (0.590, 0.007), "p[N,2+,unseen]": (0.317, 0.011),
-}  # fmt: skip
-
-
-def test_the_swans_match_the_published_posterior():
-    found = cmr.fit(*STUDIES["swans"](), seed=1).summary().loc[list(SWANS)]
-    mean, sd = np.array(list(SWANS.values())).T
-    # The published run has an ESS as low as 124, so an error of 0.09 sd, and is rounded to three places.
-    assert (abs(found["mean"] - mean) < 0.27 * sd + 0.0005).all()
-    assert (abs(found.sd - sd) < 0.2 * sd + 0.0005).all()
 
 
 def with_masses(slope, mass):

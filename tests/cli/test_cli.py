@@ -1,13 +1,14 @@
 """The command line."""
 
+import re
 import subprocess
 import sys
 
-import oracle
 import pandas as pd
 import pytest
 
 import cmrjax as cmr
+from cmrjax import models
 from cmrjax.cli import arguments, main
 
 
@@ -35,7 +36,7 @@ def test_help_and_version_import_nothing_heavy():
 
 def test_the_example(run):
     status, out, err = run("example", "red-kites")
-    assert (status, err) == (0, "") and "s[2+] 0.84" in out and "Schaub" in out
+    assert (status, err) == (0, "") and re.search(r"s\[2\+\] +0\.84", out) and "Schaub" in out
 
 
 def test_fit_writes_its_three_files(run, birds, tmp_path):
@@ -67,7 +68,7 @@ def test_fit_writes_its_three_files(run, birds, tmp_path):
 def test_every_named_model_can_be_chosen():
     options = {"unknown-state": {"unknown": 3}}
     chosen = {type(arguments.model(name, options.get(name, {}))).__name__ for name in arguments.MODELS}
-    assert chosen == {type(case.model).__name__ for case in oracle.CASES.values()} - {"Multievent"} | {"JollySeber"}
+    assert chosen == set(models.FILES) - {"Multievent"}
 
 
 def test_options_reach_the_model(run, tmp_path):
@@ -121,3 +122,13 @@ def test_bad_input_exits_with_one_message(run, tmp_path, words):
     (tmp_path / "a.inp").write_text("101 1;\n110 2;")
     status, out, err = run(*words.split())
     assert (status, out) == (2, "") and err.startswith("Error: ") and err.count("\n") == 1
+
+
+def test_a_regression_gets_its_probabilities_in_a_file_of_their_own(run, tmp_path):
+    cmr.simulate(cmr.CJS(), {"phi": 0.6, "p": 0.7}, occasions=5, releases=200, seed=1).write(tmp_path / "a.inp")
+    for formula, rows in (("phi ~ Time", 5), ("phi ~ 1", 2)):  # the second run must not leave the first one's file
+        assert run("fit", "a.inp", "--mle", "--formula", formula, "--out", "out")[0] == 0
+        table = pd.read_csv(tmp_path / "out" / "estimates.csv")
+        assert (
+            len(table) == rows and table.quantity[0].startswith("Apparent survival") and 0.5 < table.estimate[0] < 0.7
+        )

@@ -221,7 +221,8 @@ def test_unusual_settings_and_missing_features_of_jax_cost_only_speed(tmp_path):
         with warnings.catch_warnings(record=True, action="always") as caught:
             fit = cmr.fit(cmr.JollySeber(p="~ time"), data, chains=1, draws=50, warmup=50, seed=1)
         print(sum("does not offer" in str(each.message) for each in caught), fit.idata.posterior.sizes["draw"])
-        print(cmr.mle(cmr.CJS(), data).loglik, jax.grad(lambda p: cmr.likelihood(cmr.CJS(), data)(dict(phi=0.7, p=p)))(0.5))
+        likelihood = cmr.likelihood(cmr.CJS(), data)
+        print(cmr.mle(cmr.CJS(), data).loglik, jax.grad(lambda p: likelihood(dict(phi=0.7, p=p)))(0.5))
     """
     (tmp_path / "file").touch()
     unwritable = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "file" / "home"))

@@ -179,8 +179,8 @@ def test_automatic_augmentation_grows_as_needed():
         (
             cmr.JollySeber(p="~ period"),
             {"phi": 0.7, "p": [0.3, 0.4, 0.5], "b": [0.5, 0.3, 0.2]},
-            {"occasions": 9, "superpopulation": 800, "intervals": [0, 0, 1, 0, 0, 2, 0, 0]},
-            {"N_super": 800, "p[1]": 0.3, "b[4]": 0.3, "N[1]": 400},
+            {"occasions": 9, "superpopulation": 500, "intervals": [0, 0, 1, 0, 0, 2, 0, 0]},
+            {"N_super": 500, "p[1]": 0.3, "b[4]": 0.3, "N[1]": 250},
         ),
         (
             cmr.JollySeber(p="~ sex", entry="~ bins(Time, 0, 1)", parameterization="occupancy"),

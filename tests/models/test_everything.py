@@ -48,8 +48,8 @@ TRIALS |= {
 }
 TERMS = {
     "states of a population": Trial(
-        cmr.JollySeber(psi="~ 1"),
-        {"phi": 0.7, "p": 0.5, "b": 0.2, "psi": [0.3, 0.7], "pi": [0.6, 0.4]},
+        cmr.JollySeber(psi="~ state:to"),
+        {"phi": 0.7, "p": 0.5, "b": 0.2, "psi": PSI, "pi": [0.6, 0.4]},
         CROWD,
         {"N_super": 300},
     ),

@@ -32,7 +32,7 @@ def fit():
 
 def test_probabilities_come_before_coefficients(fit):
     printed, survival = repr(fit), fit.estimates("phi")["mean"][0]
-    assert re.search(rf"(?m)^  phi\[F,1\] +{survival:.3f} ", printed) and "phi:re(" not in printed
+    assert re.search(rf"(?m)^phi\[F,1\] +{survival:.3f} ", printed) and "phi:re(" not in printed
     places = [
         printed.index(text)
         for text in ("Apparent survival (phi), by sex, for the average", "Detection", "phi:Intercept")

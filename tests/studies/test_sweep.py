@@ -97,9 +97,7 @@ def test_a_replicate_depends_only_on_seed_scenario_and_index(tmp_path, monkeypat
     kept, damaged = (tmp_path / "replicates").iterdir()
     damaged.write_text("{")
     run, made = sweeps.run_batch, []
-    monkeypatch.setattr(
-        sweeps, "run_batch", lambda plan, name, indices, stop: made.extend(indices) or run(plan, name, indices, stop)
-    )
+    monkeypatch.setattr(sweeps, "run_batch", lambda plan, batch, stop: made.extend(batch[1]) or run(plan, batch, stop))
     resumed = cmr.sweep(cmr.CJS(), {"low": LOW}, replicates=6, out=tmp_path, **QUICK | {"seed": None})
     assert resumed.replicates.equals(expected) and cmr.load(tmp_path).replicates.equals(expected)
     assert set(range(6)) - set(made) == {json.loads(kept.read_text())["replicate"]}
@@ -173,16 +171,17 @@ def test_dask_gives_the_same_study_though_a_worker_is_killed(monkeypatch):
     assert not victims and found.equals(expected)
 
 
-@pytest.mark.parametrize("family", calibration.FAMILIES.values(), ids=calibration.FAMILIES)
+# The others compile again for most data sets, and are left to bench/calibration.py.
+QUICK_FAMILIES = ("closed", "robust_design", "pradel", "known_fate")
+CALIBRATED = calibration.FAMILIES | {
+    each.__name__: each for each in calibration.SIZES_AND_FATES if each.__name__ in QUICK_FAMILIES
+}
+
+
+@pytest.mark.parametrize("family", CALIBRATED.values(), ids=CALIBRATED)
 @pytest.mark.slow
 def test_calibration(family):
     assert calibration.p_value(calibration.ranks(family, 100)) > 0.005
-
-
-@pytest.mark.parametrize("family", calibration.SIZES_AND_FATES, ids=lambda family: family.__name__)
-@pytest.mark.slow
-def test_calibration_of_sizes_and_fates(family):
-    assert calibration.p_value(calibration.ranks(family, 50)) > 0.005
 
 
 @pytest.mark.slow
