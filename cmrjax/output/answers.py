@@ -56,10 +56,16 @@ def coefficients(findings: Findings | Averaged) -> list[Block]:
         by_scale.setdefault(layout.grid.spec.link.scale, []).extend(name for name in own if name in findings.shown)
     if not any(by_scale.values()):
         return []
-    summary = findings.summary().drop(columns="ess_tail", errors="ignore")
-    if findings.redundancy.groups:
-        summary["confounded"] = findings.are_confounded(list(summary.index))
+    summary = marked_summary(findings).drop(columns="ess_tail", errors="ignore")
     return [Block(f"Coefficients, on the {scale} scale", summary.loc[own]) for scale, own in by_scale.items() if own]
+
+
+def marked_summary(findings: Findings) -> pd.DataFrame:
+    """The summary, with a column that marks the confounded labels if there are any."""
+    summary = findings.summary()
+    if not findings.redundancy.groups:
+        return summary
+    return summary.assign(confounded=findings.are_confounded(list(summary.index)))
 
 
 def as_frame(findings: Findings | Averaged) -> pd.DataFrame:

@@ -135,7 +135,7 @@ def _estimates(findings: Findings | Averaged, progress: bool | None) -> Section:
         "estimates": _blocks(blocks, _ROWS_IN_PAGE),
         "coefficients": _blocks(answers.coefficients(findings), _ROWS_IN_PAGE),
         "notes": [] if isinstance(findings, Averaged) else findings.notes(),
-        "summary": None if isinstance(findings, Averaged) else _table(findings.summary()),
+        "summary": None if isinstance(findings, Averaged) else _table(answers.marked_summary(findings)),
     }
 
 

@@ -30,13 +30,14 @@ def test_a_fit_marks_them_in_its_tables_plot_and_report(form, tmp_path):
     fit = cmr.fit(cmr.JollySeber("~ time", "~ time", parameterization=form, augment=2000), THREE, seed=1)
     table = fit.identifiability()
     assert set(table.index[table.confounded]) == set(fit.summary().index) - ESTIMABLE
-    assert "N[1], N[3]" in repr(fit).split("confounded")[1]
+    assert "N[1], N[3]" in repr(fit).split("are confounded")[1]
     assert fit.estimates("N").confounded.tolist() == [True, False, True]
     crosses = [line.get_xdata().tolist() for line in fit.plot("N").axes[0].lines if line.get_marker() == "x"]
     assert crosses == [[0, 2]]
     fit.report(tmp_path / "a.html")
-    rows = {row.split("<")[0]: row for row in (tmp_path / "a.html").read_text().split("<tr><td>")[::-1]}
-    assert ">yes<" in rows["N[1]"] and ">yes<" not in rows["N[2]"]
+    rows = (tmp_path / "a.html").read_text().split("<h2>")[1].split("<tr>")
+    assert [">yes<" in row for row in rows if ">N[1]<" in row] == [True, True]  # among the estimates, and the labels
+    assert [">yes<" in row for row in rows if ">N[2]<" in row] == [False, False]
 
 
 def test_an_estimable_model_has_no_such_column():
