@@ -141,8 +141,9 @@ def long_sweep(count):
 
 
 def cores():
-    one, two = (own_process("long_sweep", count)[0] for count in (1, 2))
-    show("sweep: 5,000 replicates on one core, over two", one / two, "at least 1.8")
+    ratios = sorted(own_process("long_sweep", 1)[0] / own_process("long_sweep", 2)[0] for _ in range(3))
+    spread = f"{ratios[0]:.2f} to {ratios[2]:.2f}"
+    show(f"sweep: 5,000 replicates on one core, over two (median of {spread})", ratios[1], "at least 1.8")
 
 
 def afterwards():
