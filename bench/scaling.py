@@ -148,14 +148,15 @@ def cores():
 
 def afterwards():
     model, data = with_covariates(1, 35_000)
-    seconds, fit = timed(cmr.fit, model, data, seed=1)
+    fit = cmr.fit(model, data, seed=1)
     with tempfile.TemporaryDirectory() as folder:
+        seconds = own_process("covariate_fit", 1, 35_000, CMRJAX_CACHE=folder)[1]
         steps = {
             "compare": timed(cmr.compare, {"it": fit})[0],
             "report": timed(fit.report, Path(folder) / "it.html")[0],
         }
     for name, own in steps.items():
-        show(f"35,000 animals with a covariate: {name} ({own:.1f} s), over a first fit", own / seconds, "no target")
+        show(f"35,000 animals with a covariate: {name} ({own:.1f} s), over a cold fit", own / seconds, "no target")
 
 
 def read_and_pool(path):

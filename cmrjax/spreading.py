@@ -1,7 +1,7 @@
 """Carrying out many independent tasks: on this machine's cores, or on a Dask cluster.
 
 Work starts in threads, which cost nothing to start but share one Python. If much is left once its pace is known,
-further processes take over all the cores but one. A task's result does not depend on where it ran.
+a process for each core takes over. A task's result does not depend on where it ran.
 """
 
 import os
@@ -11,9 +11,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from statistics import median
 from typing import Any
+
+import jax
 
 from cmrjax._errors import InputError
 from cmrjax.engine import devices, drivers
@@ -22,7 +24,7 @@ Work = Callable[[Any, threading.Event], Any]  # takes a task, and an event that 
 
 _WORTH_PROCESSES = 10.0  # seconds of work left; a process needs a few to import and to load compiled code
 _CHUNK = 0.5  # seconds of work that are handed over at once
-_MOST_PROCESSES = 31  # each takes about 400 MB
+_MOST_PROCESSES = 32  # each takes about 400 MB
 _TICK = 0.25
 
 
@@ -48,11 +50,13 @@ def _in_chunk(work: Work, tasks: list[Any], stop: threading.Event | None = None)
 class _Here:
     def __init__(self, work: Work, tasks: Sequence[Any], cores: int) -> None:
         self.work, self.waiting, self.cores = work, deque(tasks), cores
-        self.helpers = min(cores - 1, _MOST_PROCESSES) if os.environ.get("CMRJAX_PROCESSES") != "off" else 0
+        wanted = cores > 1 and os.environ.get("CMRJAX_PROCESSES") != "off"
+        self.helpers = min(cores, _MOST_PROCESSES) if wanted else 0
         self.paces: deque[float] = deque(maxlen=50)
         self.in_threads: set[futures.Future[Any]] = set()
         self.in_processes: dict[futures.Future[Any], list[Any]] = {}
         self.processes: Any = None
+        self.answered = False  # whether a process has returned anything
 
     def run(self) -> Iterator[list[Any]]:
         with ExitStack() as stack:
@@ -60,8 +64,7 @@ class _Here:
             while self.waiting or self.in_threads or self.in_processes:
                 if self.processes is None and self._is_long():
                     self.processes = _start_processes(self.helpers, stack)
-                room = 2 * self.cores if self.processes is None else self.cores - self.helpers
-                while self.waiting and len(self.in_threads) < room:
+                while self.waiting and len(self.in_threads) < self._room():
                     self.in_threads.add(threads.submit(_in_chunk, self.work, self._chunk(), stop))
                 while self.processes is not None and self.waiting and len(self.in_processes) < self._depth():
                     self._hand_over(self._chunk())
@@ -72,6 +75,12 @@ class _Here:
         """The first tasks compile, so they say nothing of the pace."""
         known = self.helpers > 0 and len(self.paces) > 2 * self.cores
         return known and median(self.paces) * len(self.waiting) / self.cores > _WORTH_PROCESSES
+
+    def _room(self) -> int:
+        """The tasks that threads may hold. One thread works on until the processes have proved that they can."""
+        if self.processes is None:
+            return 2 * self.cores
+        return max(self.cores - self.helpers, 0 if self.answered else 1)
 
     def _depth(self) -> int:
         """A process gets its next chunk ahead of time, unless that could leave others idle at the end."""
@@ -101,6 +110,7 @@ class _Here:
         if (chunk := self.in_processes.pop(future, None)) is not None and future.exception() is not None:
             self._take_back(chunk)
             return []
+        self.answered = self.answered or chunk is not None
         results, pace = future.result()
         self.paces.append(pace)
         return list(results)
@@ -111,9 +121,16 @@ def _start_processes(count: int, stack: ExitStack) -> Any:
     from loky import ProcessPoolExecutor
 
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    processes = ProcessPoolExecutor(count, timeout=30, env=one_thread | {"JAX_PLATFORMS": "cpu"})
+    environment = one_thread | {"JAX_PLATFORMS": "cpu"}
+    processes = ProcessPoolExecutor(count, timeout=30, initializer=_keep_to_one_thread, env=environment)
     stack.callback(processes.shutdown, kill_workers=True)
     return processes
+
+
+def _keep_to_one_thread() -> None:
+    """JAX hands each call to another thread, which is slow to wake when every core is busy."""
+    with suppress(AttributeError):  # a JAX without this option
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def _on_cluster(work: Work, tasks: Sequence[Any], client: Any) -> Iterator[list[Any]]:
