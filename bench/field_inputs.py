@@ -14,16 +14,17 @@ def swans(model, data):
     events, first, _ = spans(data)
     intervals = data.n_occasions - 1
     counts, never = np.zeros((3, intervals, 2, 2)), np.zeros((3, intervals, 2))
-    for history, marked, age0, birds in zip(events, first, data.covariates["age0"], data.freq, strict=True):
+    for history, marked, age0, birds in zip(events, first, data.covariates["age_at_marking"], data.freq, strict=True):
         times = np.flatnonzero(history)
         ages = np.minimum(int(age0) + times - marked, 2)
         for age, (released, seen) in zip(ages, pairwise(times), strict=False):
             counts[age, seen - released - 1, history[released] - 1, history[seen] - 1] += birds
         if times[-1] < intervals:
             never[ages[-1], intervals - times[-1] - 1, history[times[-1]] - 1] += birds
-    labels = [f"phi[{site},{age}]" for age in ("0", "1", "2+") for site in "NW"]
-    labels += [f"psi[{move},{age}]" for age in ("0", "1", "2+") for move in ("N,W", "W,N")]
-    labels += [f"p[{site},{kind}]" for kind in ("1,seen", "2+,seen", "2+,unseen") for site in "NW"]
+    moves = ("reserve,elsewhere", "elsewhere,reserve")
+    labels = [f"phi[{site},{age}]" for age in ("0", "1", "2+") for site in data.states]
+    labels += [f"psi[{move},{age}]" for age in ("0", "1", "2+") for move in moves]
+    labels += [f"p[{site},{kind}]" for kind in ("1,seen", "2+,seen", "2+,unseen") for site in data.states]
     return {"T": data.n_occasions, "counts": counts, "never": never}, labels
 
 
@@ -117,7 +118,7 @@ def stations(model, data):
 def weekly(model, data):
     events, first, _ = spans(data)
     count = data.n_occasions
-    spline = Problem(model, data).design.transform.fillers[0].terms[1].reshape(-1, count - 1).T
+    spline = Problem(model, data).design.transform.fillers[0].summands[1].columns.reshape(-1, count - 1).T
     seen = events.sum(0) - np.bincount(first, minlength=count)
     inputs = margins(data) | _standardised(spline) | {"K": spline.shape[1], "seen": seen[1:]}
     labels = ["phi:Intercept", "p:Intercept", "p:sd(time)", *_each("phi:ns(Time, df=6)", 1, 6)]

@@ -1,8 +1,12 @@
-"""The benchmark's check that two fitters found the same posterior."""
+"""The benchmarks' inputs, and their check that two fitters found the same posterior."""
 
 import numpy as np
 import pytest
+from field_inputs import INPUTS
+from studies import STUDIES
 from work import AGREE, disagreement
+
+from cmrjax.binding.problem import Problem
 
 
 def runs(rng, count, shift=0.0):
@@ -25,3 +29,10 @@ def test_the_gap_is_the_largest_in_sd_and_in_standard_errors():
     a, b = a - a.mean(), b - b.mean()
     gaps = disagreement([{"x": a, "y": a}], [{"x": b, "y": b + 0.1}], ["x", "y"])
     assert gaps == pytest.approx([0.1, 0.1 / np.sqrt(2 / 20_000)], rel=0.05)
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_each_stan_program_gets_its_data_and_reports_labels_of_the_model(name):
+    model, data = STUDIES[name]()
+    _, labels = INPUTS[name](model, data)
+    assert labels and set(labels) <= set(Problem(model, data).design.labels)
